@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard frmd/dataplane/bpf/*.[ch])
+
+.PHONY: demo test lint format bench system-packages clean
+
+demo: $(VENV)/.installed
+	$(BIN)/exacast demo
+
+test: system-packages lint
+	$(BIN)/pytest $(PYTEST_ARGS)
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: $(VENV)/.installed-dev
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+bench: system-packages $(VENV)/.installed-dev
+	$(BIN)/python -m bench.join_latency
+
+system-packages:
+	.ci/packages
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV) || { .ci/packages python3-venv && $(PYTHON) -m venv $(VENV); }
+
+# Installing compiles the eBPF program, so it is repeated when the C changes.
+$(VENV)/.installed: $(BUILD_INPUTS) | $(BIN)/pip
+	.ci/packages libbpf1
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-dev: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ $(VENV)/.installed
+
+clean:
+	rm -rf $(VENV) dist frmd/dataplane/bpf/*.o .hypothesis .*_cache

@@ -1,0 +1,23 @@
+"""exacast's side of BGP: the process that ExaBGP runs, and what goes into UPDATEs.
+
+ExaBGP holds sessions but neither selects nor re-advertises routes. This package does both, in a
+process of its own, so that unicast routing goes on while frmd restarts.
+
+Without I/O:
+    attributes      the three FRM path attributes
+    routes          AS paths, routes and their attributes
+    settings        the [bgp] section of a node's configuration
+    speaker         import checks, best path, export by relation
+    events          ExaBGP's JSON, read into records
+    commands        ExaBGP's text commands, in an order that it cannot disturb
+    exabgp_config   ExaBGP's own configuration file
+    link            the messages between this process and frmd
+
+With I/O:
+    process         the pipes to ExaBGP and the socket to frmd
+    router          the speaker's decisions, carried to ExaBGP, the kernel and frmd
+    recovery        relearning the sessions' state after this process restarts
+    kernel          best routes in the kernel's table
+"""
+
+__all__: list[str] = []

@@ -1,0 +1,94 @@
+"""The messages between frmd and the process that ExaBGP runs.
+
+frmd listens on a Unix socket and the process connects. Each connection starts from nothing, so
+either side may restart: frmd sends `Configure` and its announcements, and the process sends every
+carrier route and then `Synced`.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import Field, with_config
+
+from exacast_bgp.attributes import FrmValues
+from exacast_bgp.routes import CarrierRoute
+from exacast_bgp.settings import BgpSettings
+from mcastlib.addresses import Address, Prefix
+from mcastlib.messages import HEX_BYTES, LineCodec
+
+LONGEST_LINE = 16 << 20
+MAX_LISTED_ROUTES = 10_000
+
+
+@dataclass(frozen=True)
+class Configure:
+    asn: int
+    settings: BgpSettings
+    """Its passwords travel masked."""
+    version: Literal[1] = 1
+    kind: Literal["configure"] = "configure"
+
+
+@with_config(HEX_BYTES)
+@dataclass(frozen=True)
+class Originate:
+    prefix: Prefix
+    values: FrmValues
+    kind: Literal["originate"] = "originate"
+
+
+@dataclass(frozen=True)
+class Inspect:
+    """Asks for one `Inspection`."""
+
+    routes: bool
+    kind: Literal["inspect"] = "inspect"
+
+
+@with_config(HEX_BYTES)
+@dataclass(frozen=True)
+class CarrierChanged:
+    prefix: Prefix
+    route: CarrierRoute | None
+    kind: Literal["carrier"] = "carrier"
+
+
+@dataclass(frozen=True)
+class Synced:
+    """A carrier that has not been named on this connection is gone."""
+
+    kind: Literal["synced"] = "synced"
+
+
+@dataclass(frozen=True)
+class SessionState:
+    peer: Address
+    received: int
+    advertised: int
+
+
+@dataclass(frozen=True)
+class ListedRoute:
+    prefix: Prefix
+    next_hop: Address
+    as_path: str
+    carrier: bool
+
+
+@dataclass(frozen=True)
+class Inspection:
+    pid: int
+    established: list[SessionState]
+    settled: bool
+    """Nothing waits to be sent to ExaBGP or the kernel."""
+    counters: dict[str, int]
+    route_count: int
+    routes: list[ListedRoute]
+    kind: Literal["inspection"] = "inspection"
+
+
+ToProcess = Configure | Originate | Inspect
+ToDaemon = CarrierChanged | Synced | Inspection
+
+TO_PROCESS: LineCodec[ToProcess] = LineCodec(Annotated[ToProcess, Field(discriminator="kind")])
+TO_DAEMON: LineCodec[ToDaemon] = LineCodec(Annotated[ToDaemon, Field(discriminator="kind")])

@@ -1,0 +1,204 @@
+"""Carries the speaker's decisions to ExaBGP, the kernel and frmd.
+
+Nothing here makes ExaBGP's events wait: all that flows onward sits in tables that keep only the
+latest state of each route.
+"""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+import os
+import time
+from collections import Counter
+
+from exacast_bgp import commands, kernel, link
+from exacast_bgp.commands import CommandQueue
+from exacast_bgp.events import (
+    Ack,
+    Answer,
+    Event,
+    SessionChange,
+    UnreadableEvent,
+    Update,
+    read_event,
+)
+from exacast_bgp.recovery import Recovery
+from exacast_bgp.speaker import Speaker
+from mcastlib.addresses import Address, Prefix
+
+COUNTERS = {
+    "session_lost": "an established session ended",
+    "command_refused": "ExaBGP answered a command with an error",
+    "unreadable_event": "a line from ExaBGP that could not be read",
+    "kernel_refused": "a route that the kernel would not take",
+}
+
+_TICK = 0.1
+_DAEMON_GRACE = 60.0
+"""How long our membership stays announced without frmd. After that, trees are built around us."""
+
+log = logging.getLogger(__name__)
+
+
+class Router:
+    def __init__(self, configured: link.Configure, to_exabgp: asyncio.WriteTransport) -> None:
+        self.configured = configured
+        self._to_exabgp = to_exabgp
+        self._speaker = Speaker(configured.asn, configured.settings)
+        self._queue = CommandQueue()
+        self._recovery: Recovery | None = Recovery(self._speaker, self._queue, time.monotonic())
+        self._recovered = asyncio.Event()
+        self._kernel = kernel.KernelRoutes() if configured.settings.kernel_routes else None
+        self._counters: Counter[str] = Counter()
+        self._own_carriers: set[Prefix] = set()
+        self._carriers: set[Prefix] = set()
+        self._unreported: set[Prefix] = set()
+        self._news = asyncio.Event()
+        self._grace: asyncio.TimerHandle | None = None
+
+    async def run(self) -> None:
+        while self._recovery is not None:
+            self._flush()
+            await asyncio.sleep(_TICK)
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(kernel.watch_links(self._link_gained, self._link_lost))
+            if self._kernel:
+                tasks.create_task(self._kernel.run())
+
+    def read(self, line: bytes) -> None:
+        try:
+            self._handle(read_event(line))
+        except UnreadableEvent as error:
+            self._counters["unreadable_event"] += 1
+            log.warning("cannot read an event from ExaBGP: %s", error)
+        self._flush()
+
+    async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        """Talk to frmd until it goes."""
+        if self._grace:
+            self._grace.cancel()
+        reporter = asyncio.create_task(self._report_carriers(writer))
+        try:
+            while (line := await reader.readline()).endswith(b"\n"):
+                match link.TO_PROCESS.decode(line):
+                    case link.Originate(prefix, values):
+                        self._own_carriers.add(prefix)
+                        self._speaker.originate(prefix, values)
+                        self._flush()
+                    case link.Inspect(routes):
+                        writer.write(link.TO_DAEMON.encode(self._inspect(routes)))
+        finally:
+            reporter.cancel()
+            self._grace = asyncio.get_running_loop().call_later(_DAEMON_GRACE, self._leave_frm)
+
+    def _handle(self, event: Event | None) -> None:
+        match event:
+            case Update(peer, announced, withdrawn):
+                if self._recovery and peer in self._speaker.received:
+                    self._recovery.heard_from(peer, time.monotonic())
+                for prefix in withdrawn:
+                    self._speaker.withdraw(peer, prefix)
+                for route in announced:
+                    self._speaker.announce(route)
+            case SessionChange(peer) if peer in self._speaker.neighbors:
+                self._session_changed(event)
+            case Ack(ok):
+                self._queue.acknowledge()
+                if not ok:
+                    self._counters["command_refused"] += 1
+                    log.warning("ExaBGP refused a command")
+            case Answer(text) if self._recovery:
+                self._recovery.answer(text)
+
+    def _session_changed(self, change: SessionChange) -> None:
+        if self._recovery:
+            self._recovery.session_changed(change.peer)
+        if change.up:
+            log.info("the session with %s is up", change.peer)
+            self._speaker.session_up(change.peer)
+        elif change.peer in self._speaker.received:
+            log.warning("the session with %s is down: %s", change.peer, change.reason)
+            self._counters["session_lost"] += 1
+            self._speaker.session_down(change.peer)
+            self._queue.add(commands.forget_advertised(change.peer))
+
+    def _flush(self) -> None:
+        if self._recovery and self._recovery.finished(time.monotonic()):
+            self._recovery = None
+            self._recovered.set()
+        if self._recovery is None:
+            self._spread_best_routes()
+        if batch := self._queue.next_batch({} if self._recovery else self._speaker.exports):
+            self._to_exabgp.write("".join(f"{command}\n" for command in batch).encode())
+
+    def _spread_best_routes(self) -> None:
+        while self._speaker.best_changed:
+            prefix = self._speaker.best_changed.pop()
+            if self._kernel:
+                route = self._speaker.best.get(prefix)
+                self._kernel.route(prefix, route.next_hop if route else None)
+            if prefix in self._carriers or self._speaker.carrier(prefix):
+                self._unreported.add(prefix)
+                self._news.set()
+
+    async def _report_carriers(self, writer: asyncio.StreamWriter) -> None:
+        await self._recovered.wait()
+        self._unreported |= self._carriers
+        with contextlib.suppress(ConnectionError):
+            await self._report_changes(writer)
+            writer.write(link.TO_DAEMON.encode(link.Synced()))
+            while True:
+                self._news.clear()
+                await self._news.wait()
+                await self._report_changes(writer)
+
+    async def _report_changes(self, writer: asyncio.StreamWriter) -> None:
+        while self._unreported:
+            prefix = self._unreported.pop()
+            route = self._speaker.carrier(prefix)
+            (self._carriers.add if route else self._carriers.discard)(prefix)
+            writer.write(link.TO_DAEMON.encode(link.CarrierChanged(prefix, route)))
+            await writer.drain()
+
+    def _leave_frm(self) -> None:
+        log.warning("frmd has not returned; announcing our prefixes without FRM attributes")
+        for prefix in self._own_carriers:
+            self._speaker.originate(prefix, None)
+        self._flush()
+
+    def _link_gained(self) -> None:
+        if self._kernel:
+            self._kernel.reinstall()
+
+    def _link_lost(self, local_address: Address) -> None:
+        """End the sessions on a failed link now, rather than when their hold time is over."""
+        for peer in self._speaker.received:
+            if self._speaker.neighbors[peer].local_address == local_address:
+                self._queue.add(commands.teardown(peer))
+        self._flush()
+
+    def _inspect(self, with_routes: bool) -> link.Inspection:
+        speaker = self._speaker
+        listed = itertools.islice(speaker.best.values(), link.MAX_LISTED_ROUTES * with_routes)
+        waiting = self._recovery or speaker.exports or self._unreported or not self._queue.idle
+        refused = Counter(kernel_refused=self._kernel.refused if self._kernel else 0)
+        return link.Inspection(
+            pid=os.getpid(),
+            established=[
+                link.SessionState(peer, len(routes), len(speaker.advertised[peer]))
+                for peer, routes in speaker.received.items()
+            ],
+            settled=not waiting and (self._kernel is None or self._kernel.settled),
+            counters=speaker.counters + self._counters + refused,
+            route_count=len(speaker.best),
+            routes=[
+                link.ListedRoute(
+                    route.prefix,
+                    route.next_hop,
+                    str(route.attributes.path),
+                    speaker.carrier(route.prefix) is not None,
+                )
+                for route in listed
+            ],
+        )

@@ -1,0 +1,106 @@
+"""AS paths, routes and their attributes."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from exacast_bgp.attributes import FrmValues
+from mcastlib.addresses import Address, Prefix
+
+OPTIONAL = 0x80
+TRANSITIVE = 0x40
+PARTIAL = 0x20
+EXTENDED_LENGTH = 0x10
+
+COMMUNITIES = 8
+
+Origin = Literal["igp", "egp", "incomplete"]
+
+
+class PathSegment(NamedTuple):
+    ordered: bool
+    """True for an AS_SEQUENCE, false for an AS_SET."""
+    asns: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class AsPath:
+    segments: tuple[PathSegment, ...] = ()
+
+    def __contains__(self, asn: int) -> bool:
+        return any(asn in segment.asns for segment in self.segments)
+
+    def __str__(self) -> str:
+        return " ".join(
+            " ".join(map(str, asns)) if ordered else "{" + ",".join(map(str, asns)) + "}"
+            for ordered, asns in self.segments
+        )
+
+    @property
+    def length(self) -> int:
+        """As route selection counts it: prepending counts, and a set counts once."""
+        return sum(len(asns) if ordered else 1 for ordered, asns in self.segments)
+
+    @property
+    def hops(self) -> tuple[int, ...]:
+        """The ASes that a packet crosses, nearest first.
+
+        A set lists what lies behind an aggregate, in no order, so it adds no hop. An AS that
+        appears again has prepended itself or poisoned its path: what stands between is dropped.
+        """
+        hops: list[int] = []
+        for ordered, asns in self.segments:
+            for asn in asns if ordered else ():
+                if asn in hops:
+                    del hops[hops.index(asn) :]
+                hops.append(asn)
+        return tuple(hops)
+
+    def prepend(self, asn: int, times: int = 1) -> "AsPath":
+        head, rest = (asn,) * times, self.segments
+        if rest and rest[0].ordered:
+            head, rest = head + rest[0].asns, rest[1:]
+        return AsPath((PathSegment(True, head), *rest))
+
+
+class RawAttribute(NamedTuple):
+    code: int
+    flags: int
+    value: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class PathAttributes:
+    path: AsPath = AsPath()
+    origin: Origin = "igp"
+    med: int = 0
+    aggregator: str | None = None
+    """As ExaBGP writes it, because its encoding depends on the session."""
+    others: tuple[RawAttribute, ...] = ()
+    """Every other transitive attribute, byte for byte. The FRM attributes are among them."""
+
+    def value_of(self, code: int) -> bytes | None:
+        return next((other.value for other in self.others if other.code == code), None)
+
+    @property
+    def communities(self) -> set[int]:
+        value = self.value_of(COMMUNITIES) or b""
+        return {int.from_bytes(value[at : at + 4]) for at in range(0, len(value), 4)}
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    prefix: Prefix
+    peer: Address
+    next_hop: Address
+    attributes: PathAttributes
+
+
+@dataclass(frozen=True, slots=True)
+class CarrierRoute:
+    """A best route with FRM attributes on it: all that multicast needs to know of BGP."""
+
+    prefix: Prefix
+    hops: tuple[int, ...]
+    values: FrmValues
+    customers_only: bool = False
+    """Our export policy offers this route to customers alone."""

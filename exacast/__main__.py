@@ -1,0 +1,3 @@
+from exacast.cli import main
+
+main()

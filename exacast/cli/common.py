@@ -1,0 +1,36 @@
+"""What several commands share."""
+
+import json
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+import typer
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+Dataplane = Annotated[
+    Literal["auto", "ebpf", "socket"],
+    typer.Option(help="The engine of every border; auto takes eBPF where it can."),
+]
+
+
+def make_app(about: str) -> typer.Typer:
+    return typer.Typer(
+        help=about,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+
+def emit(report: dict[str, Any], as_json: bool, as_text: Callable[[dict[str, Any]], None]) -> None:
+    if as_json:
+        print(json.dumps(report, indent=2))
+    else:
+        as_text(report)
+
+
+def note(words: str) -> None:
+    """Progress goes to standard error, so that standard output holds the report alone."""
+    print(words, file=sys.stderr)

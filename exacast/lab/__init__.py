@@ -1,0 +1,11 @@
+"""Multi-AS labs in network namespaces, as root or as an ordinary user.
+
+spec          a lab file: what its author wants
+topology      what follows from it: nodes, links, addresses and each border's configuration
+running       a lab that is up: its record on disk, and running things in it
+holder        the process that owns the namespaces; `network` builds what is in them
+lifecycle     up, down, and the faults in between
+convergence   when a lab is ready
+graph         a lab as a picture
+namespaces    the system calls
+"""

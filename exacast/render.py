@@ -1,0 +1,166 @@
+"""Reports as text. `--json` prints the very same reports, so nothing is computed here."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.tree import Tree
+
+Report = dict[str, Any]
+
+# Names from files and peers are text, never markup.
+_console = Console(markup=False, highlight=False, emoji=False)
+if not _console.is_terminal:
+    _console.width = 200
+
+
+def line(words: str = "", style: str | None = None) -> None:
+    _console.print(words, style=style, soft_wrap=True)
+
+
+def show(topic: str, report: Report) -> None:
+    special: dict[str, Callable[[Report], None]] = {
+        "status": fields,
+        "routes": _routes,
+        "tree": _trees,
+        "counters": _counters,
+    }
+    special.get(topic, _lists)(report)
+
+
+def fields(report: Report) -> None:
+    table = Table(box=None, show_header=False, pad_edge=False)
+    for key, value in report.items():
+        table.add_row(_heading(key), _cell(value))
+    _console.print(table)
+
+
+def lab_status(report: Report) -> None:
+    state = "converged" if report["converged"] else "not converged"
+    line(f"Lab {report['name']} is up and {state}. Its files are in {report['directory']}.")
+    _table("borders", report["borders"])
+    _table("hosts", [{"name": name, "address": ip} for name, ip in report["addresses"].items()])
+    if hosts := report["hosts"]:
+        for host, verb in ((hosts[-1], "recv"), (hosts[0], "send")):
+            line(f"  exacast lab exec {report['name']} {host} -- exacast {verb} {report['group']}")
+
+
+def demo(report: Report) -> None:
+    domains = {domain["asn"]: domain for domain in report["domains"]}
+    (source,) = (asn for asn, domain in domains.items() if domain["name"] == report["source"])
+
+    def label(asn: int) -> str:
+        domain, packets = domains[asn], domains[asn]["packets"]
+        arrived = packets["lan_in"] + packets["tunnel_in"]
+        counts = f"{arrived} in, {packets['tunnel_out']} passed on, {packets['lan_out']} to its LAN"
+        return f"{domain['name']}  {counts}"
+
+    def role(domain: Report) -> str:
+        return "sender" if domain["asn"] == source else "member" if domain["member"] else ""
+
+    line()
+    columns = ("name", "asn", "providers")
+    _table("topology", [{k: d[k] for k in columns} | {"role": role(d)} for d in domains.values()])
+    line("The tree, with what each border counted", "bold")
+    _console.print(_tree(source, report["tree"]["paths"], label))
+    on_tree = {source, *(asn for path in report["tree"]["paths"] for asn in path)}
+    for asn in sorted(domains.keys() - on_tree):
+        line(f"off the tree: {label(asn)}")
+    line()
+    columns_of_receiver = ("host", "received", "missed", "duplicates", "delay_ms")
+    _table("receivers", [{k: r[k] for k in columns_of_receiver} for r in report["receivers"]])
+    copies = sum(d["packets"]["tunnel_out"] + d["packets"]["lan_out"] for d in domains.values())
+    by_kernel = sum(domain["copies_by_kernel"] for domain in domains.values())
+    line(f"Data plane: {report['dataplane']} ({report['dataplane_reason']}).")
+    line(f"The kernel made {by_kernel} of {copies} copies.")
+    outcome = f"{report['sent']} sent, {report['missed']} missed, {report['duplicates']} duplicates"
+    style = "bold red" if report["missed"] or report["duplicates"] else "bold green"
+    line(f"{outcome}, in {report['seconds']} s all told.", style)
+
+
+def _lists(report: Report) -> None:
+    for key, value in report.items():
+        if isinstance(value, list):
+            _table(key, value)
+
+
+def _routes(report: Report) -> None:
+    _table("routes", report["routes"])
+    if report["total"] > len(report["routes"]):
+        line(f"These are {len(report['routes'])} of {report['total']} routes.")
+
+
+def _trees(report: Report) -> None:
+    for tree in report["trees"]:
+        line(f"From {tree['source'] or 'any sender here'} to {report['group']}", "bold")
+        members = {path[-1] for path in tree["paths"]}
+        labels = {
+            asn: f"AS{asn}" + " (member)" * (asn in members) for p in tree["paths"] for asn in p
+        }
+        labels[report["asn"]] = f"AS{report['asn']} (here)"
+        _console.print(_tree(report["asn"], tree["paths"], labels.__getitem__))
+        edges = [" ".join(f"{a}>{b}" for a, b in header["edges"]) for header in tree["headers"]]
+        _table("headers", [h | {"edges": e} for h, e in zip(tree["headers"], edges, strict=True)])
+
+
+def _counters(report: Report) -> None:
+    engines = report["engines"]
+    rows = [
+        {"counter": f"{section}.{name}", "total": count}
+        | {
+            engine: counts[name] if section in ("packets", "drops") else ""
+            for engine, counts in engines.items()
+        }
+        | {"meaning": report["meanings"][section][name]}
+        for section in report["meanings"]
+        for name, count in report[section].items()
+        if count or section == "packets"
+    ]
+    _table("counters (those of drops and faults show once they rise)", rows)
+
+
+def _tree(root: int, paths: Iterable[Sequence[int]], label: Callable[[int], str]) -> Tree:
+    nodes: dict[tuple[int, ...], Tree] = {(): Tree(label(root))}
+    for path in map(tuple, paths):
+        for depth in range(1, len(path) + 1):
+            if path[:depth] not in nodes:
+                nodes[path[:depth]] = nodes[path[: depth - 1]].add(label(path[depth - 1]))
+    return nodes[()]
+
+
+def _table(title: str, rows: Sequence[Report]) -> None:
+    title = _heading(title).capitalize()
+    if not rows:
+        line(f"{title}: none\n")
+        return
+    line(title, "bold")
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for key, value in rows[0].items():
+        table.add_column(
+            _heading(key), justify="right" if type(value) is int else "left", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*map(_cell, row.values()))
+    _console.print(table)
+    line()
+
+
+def _heading(key: str) -> str:
+    return key.replace("_", " ")
+
+
+def _cell(value: object) -> str:
+    match value:
+        case None | []:
+            return "-"
+        case bool():
+            return "yes" if value else "no"
+        case float():
+            return f"{value:.2g}" if value < 0.01 else str(value)
+        case list():
+            return " ".join(map(_cell, value))
+        case Mapping():
+            return ", ".join(f"{key} {_cell(part)}" for key, part in value.items())
+    return str(value)

@@ -1,0 +1,19 @@
+"""The daemon. It connects the protocol packages, which do not know each other.
+
+    hosts -IGMP-> interior -wanted groups-> frm.Border <-carrier routes-> bgp_link <-> ExaBGP
+                     |                          |
+                 deliveries            flows, transit table
+                     '-------> dataplane <------'
+
+config        the node's TOML file
+node          builds the parts above and wires them together
+interfaces    the machine's links and addresses
+lan_socket    packet sockets on a LAN
+interior      drives one IGMP router per LAN
+frm_service   drives the FRM core in frm/
+bgp_link      the socket to the process that ExaBGP runs
+exabgp        starts, adopts and restarts ExaBGP
+control       the control socket; `reports` makes its answers
+"""
+
+__all__: list[str] = []

@@ -1,0 +1,109 @@
+"""frmd's end of the socket to the process that ExaBGP runs."""
+
+import asyncio
+import contextlib
+import logging
+from collections import deque
+from collections.abc import Callable
+
+from exacast_bgp import link
+from exacast_bgp.attributes import FrmValues
+from exacast_bgp.routes import CarrierRoute
+from mcastlib.addresses import Prefix
+from mcastlib.messages import BadMessage
+
+_PATIENCE = 5.0
+
+log = logging.getLogger(__name__)
+
+
+class BgpLink:
+    """While the process is away, carrier routes stay as they were: traffic goes on."""
+
+    def __init__(
+        self, configure: link.Configure, on_carrier: Callable[[Prefix, CarrierRoute | None], None]
+    ) -> None:
+        self._configure = configure
+        self._on_carrier = on_carrier
+        self._announcements: dict[Prefix, FrmValues] = {}
+        self._unsent: set[Prefix] = set()
+        self._news = asyncio.Event()
+        self._carriers: set[Prefix] = set()
+        self._writer: asyncio.StreamWriter | None = None
+        self._inspections: deque[asyncio.Future[link.Inspection | None]] = deque()
+
+    def announce(self, prefix: Prefix, values: FrmValues) -> None:
+        self._announcements[prefix] = values
+        self._unsent.add(prefix)
+        self._news.set()
+
+    async def inspect(self, routes: bool = False) -> link.Inspection | None:
+        """The process's state; None if it is not there to ask."""
+        if self._writer is None:
+            return None
+        answer: asyncio.Future[link.Inspection | None] = asyncio.Future()
+        self._inspections.append(answer)
+        self._writer.write(link.TO_PROCESS.encode(link.Inspect(routes)))
+        try:
+            return await asyncio.wait_for(answer, _PATIENCE)
+        except TimeoutError:
+            return None
+
+    async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if self._writer is not None:  # its predecessor's end has yet to reach us; it will try again
+            writer.close()
+            return
+        self._writer = writer
+        writer.write(link.TO_PROCESS.encode(self._configure))
+        self._unsent = set(self._announcements)
+        self._send_announcements(writer)
+        sender = asyncio.create_task(self._keep_announcing(writer))
+        try:
+            await self._read(reader)
+        except (BadMessage, ValueError) as error:
+            log.error("cannot understand the BGP process; is it of another version? %s", error)
+        except ConnectionError:
+            pass
+        finally:
+            sender.cancel()
+            writer.close()
+            self._writer = None
+            while self._inspections:
+                self._answer(None)
+
+    async def _read(self, reader: asyncio.StreamReader) -> None:
+        unconfirmed = set(self._carriers)
+        while (line := await reader.readline()).endswith(b"\n"):
+            match message := link.TO_DAEMON.decode(line):
+                case link.CarrierChanged(prefix, route):
+                    unconfirmed.discard(prefix)
+                    self._carrier_changed(prefix, route)
+                case link.Synced():
+                    while unconfirmed:
+                        self._carrier_changed(unconfirmed.pop(), None)
+                case link.Inspection() if self._inspections:
+                    self._answer(message)
+
+    def _carrier_changed(self, prefix: Prefix, route: CarrierRoute | None) -> None:
+        (self._carriers.add if route else self._carriers.discard)(prefix)
+        self._on_carrier(prefix, route)
+
+    def _answer(self, inspection: link.Inspection | None) -> None:
+        waiter = self._inspections.popleft()
+        if not waiter.done():
+            waiter.set_result(inspection)
+
+    async def _keep_announcing(self, writer: asyncio.StreamWriter) -> None:
+        with contextlib.suppress(ConnectionError):
+            while True:
+                await self._news.wait()
+                self._news.clear()
+                self._send_announcements(writer)
+                await writer.drain()
+
+    def _send_announcements(self, writer: asyncio.StreamWriter) -> None:
+        while self._unsent:
+            prefix = self._unsent.pop()
+            writer.write(
+                link.TO_PROCESS.encode(link.Originate(prefix, self._announcements[prefix]))
+            )

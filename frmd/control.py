@@ -1,0 +1,83 @@
+"""The control socket: one JSON request on a line, one JSON reply, and the connection ends."""
+
+import asyncio
+import contextlib
+import json
+import socket
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any
+
+from mcastlib.errors import BadInput, Failure
+
+VERSION = 1
+LONGEST_REQUEST = 4096
+MAX_CLIENTS = 32
+
+_PATIENCE = 30.0
+
+Report = dict[str, Any]
+
+
+class ControlServer:
+    def __init__(self, show: Callable[[str, str | None], Awaitable[Report]]) -> None:
+        self._show = show
+        self._clients = 0
+
+    async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._clients += 1
+        try:
+            with contextlib.suppress(ConnectionError, TimeoutError):
+                async with asyncio.timeout(_PATIENCE):
+                    writer.write(json.dumps(await self._reply(reader)).encode() + b"\n")
+                    await writer.drain()
+        finally:
+            self._clients -= 1
+            writer.close()
+
+    async def _reply(self, reader: asyncio.StreamReader) -> Report:
+        try:
+            if self._clients > MAX_CLIENTS:
+                raise Failure(f"frmd is already serving {MAX_CLIENTS} requests; try again")
+            return {"version": VERSION, "result": await self._show(*await _read_request(reader))}
+        except Failure as error:
+            return {"version": VERSION, "error": str(error), "status": error.exit_status}
+
+
+async def _read_request(reader: asyncio.StreamReader) -> tuple[str, str | None]:
+    try:
+        request = json.loads(await reader.readline())
+    except (ValueError, RecursionError):
+        raise BadInput(
+            f"a request is one line of JSON, of at most {LONGEST_REQUEST} bytes"
+        ) from None
+    match request:
+        case {"version": 1, "show": str(topic), **rest} if isinstance(
+            rest.get("group"), str | None
+        ):
+            return topic, request.get("group")
+    raise BadInput(f'a request looks like {{"version": {VERSION}, "show": "status"}}')
+
+
+def ask(path: Path, topic: str, group: str | None = None) -> Report:
+    """One report from the daemon whose control socket is at `path`."""
+    request = json.dumps({"version": VERSION, "show": topic, "group": group}).encode() + b"\n"
+    try:
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(_PATIENCE)
+            connection.connect(str(path))
+            connection.sendall(request)
+            with connection.makefile("rb") as replies:
+                reply = json.loads(replies.readline())
+    except (FileNotFoundError, ConnectionRefusedError):
+        raise Failure(
+            f"no frmd listens on {path}; start one, or name its socket with --socket"
+        ) from None
+    except PermissionError:
+        raise Failure(f"you may not open {path}; run this as the user that frmd runs as") from None
+    except (OSError, ValueError) as error:
+        raise Failure(f"no answer from frmd on {path}: {error}") from None
+    if "error" in reply:
+        raise (BadInput if reply["status"] == BadInput.exit_status else Failure)(reply["error"])
+    result: Report = reply["result"]
+    return result

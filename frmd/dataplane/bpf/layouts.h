@@ -1,0 +1,143 @@
+/* The maps. ../layouts.py writes the same layouts; ../counters.py explains the counters. */
+#pragma once
+
+#include "kernel.h"
+#include "wire.h"
+
+#define MAX_LANS 128
+#define MAX_COPIES 1024 /* of one packet, into tunnels; also the most next hops */
+#define SEEN_CAPACITY 65536
+#define UNBOUNDED (1 << 20) /* allocated as it fills; frmd holds the real limit */
+
+enum counter {
+    LAN_IN,
+    TUNNEL_IN,
+    LAN_OUT,
+    TUNNEL_OUT,
+    OUTER_FRAGMENTED,
+    PASSED_UP,
+    MALFORMED_PACKET,
+    TTL_EXPIRED,
+    FOREIGN_SOURCE,
+    NO_MEMBERS,
+    UNKNOWN_SENDER,
+    MALFORMED_SHIM,
+    UNKNOWN_VERSION,
+    BAD_CHECKSUM,
+    TOO_FEW_HASHES,
+    OVERFULL_FILTER,
+    OWN_ORIGIN,
+    UNROUTABLE_INNER,
+    HOP_LIMIT,
+    OFF_PATH,
+    REPEATED_HEADER,
+    DUPLICATE,
+    UNWANTED,
+    NO_ROUTE,
+    TOO_BIG_FOR_LAN,
+    SEND_FAILED,
+    QUEUE_OVERFLOW,
+    COUNTER_COUNT,
+};
+
+/* Of either family: an IPv4 address is mapped, as ::ffff:a.b.c.d. All zeros is "any". */
+struct address {
+    __be32 words[4];
+};
+
+struct endpoint {
+    struct address address;
+    __be16 port;
+    __u16 unused;
+};
+
+struct channel {
+    struct address source, group;
+};
+
+struct node {
+    struct endpoint endpoint;
+    __u32 asn;
+    __u32 mtu;
+    __u32 lan_count;
+    __u32 lan_mtu; /* the smallest */
+};
+
+/* Single words that frmd changes while we run. */
+enum dial {
+    ALIVE_UNTIL,    /* CLOCK_MONOTONIC, in ns: without frmd the tables go stale, so we stop */
+    NEXT_HOPS_HALF, /* which half of next_hops is in use, and above bit 32 its length */
+    SEQUENCE,
+    DIAL_COUNT,
+};
+
+struct lan {
+    __u32 ifindex;
+    __u8 mac[6];
+    __u16 unused;
+};
+
+struct lan_source {
+    __u32 prefix_length;
+    __u32 ifindex;
+    struct address address;
+};
+
+struct lan_set {
+    __u64 slots[MAX_LANS / 64];
+};
+
+struct flow {
+    __u64 packets;
+    __u32 plan; /* its tunnels are filed under this number, so that all change at once */
+    __u32 tunnel_count;
+    __u32 fits;
+    __u32 unused;
+};
+
+struct tunnel_key {
+    __u32 plan, index;
+};
+
+struct tunnel {
+    struct endpoint to;
+    __u32 shim_size;
+    __u32 tree_sum;
+    struct shim shim;
+};
+
+struct next_hop {
+    __u32 asn;
+    struct endpoint to;
+    __u8 leaf;
+    __u8 customers_only;
+    __u16 unused;
+    __u32 hashes[MAX_HASHES];
+};
+
+struct sender {
+    __u32 asn;
+    __u32 customer_routes;
+};
+
+struct sighting {
+    __u64 sequence;
+    __u32 origin, sender, header, unused;
+};
+
+struct counters {
+    __u64 of[COUNTER_COUNT];
+};
+
+MAP(node, ARRAY, __u32, struct node, 1, 0);
+MAP(dials, ARRAY, __u32, __u64, DIAL_COUNT, 0);
+MAP(counters, PERCPU_ARRAY, __u32, struct counters, 1, 0);
+MAP(lans, ARRAY, __u32, struct lan, MAX_LANS, 0);
+MAP(lan_slots, HASH, __u32, __u32, MAX_LANS, 0);
+MAP(lan_sources, LPM_TRIE, struct lan_source, __u32, UNBOUNDED, BPF_F_NO_PREALLOC);
+MAP(deliveries, HASH, struct channel, struct lan_set, 1 << 18, BPF_F_NO_PREALLOC);
+MAP(flows, HASH, struct channel, struct flow, 1 << 16, BPF_F_NO_PREALLOC);
+MAP(tunnels, HASH, struct tunnel_key, struct tunnel, 1 << 17, BPF_F_NO_PREALLOC);
+MAP(next_hops, ARRAY, __u32, struct next_hop, 2 * MAX_COPIES, 0);
+MAP(senders, HASH, struct address, struct sender, 1 << 17, BPF_F_NO_PREALLOC);
+MAP(seen, LRU_HASH, struct sighting, __u32, SEEN_CAPACITY, 0);

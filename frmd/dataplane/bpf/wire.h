@@ -1,0 +1,98 @@
+/* Packet headers, and their checksums. */
+#pragma once
+
+#include "kernel.h"
+
+#define ETH_P_IP 0x0800
+#define AF_INET 2
+#define PROTOCOL_IGMP 2
+#define PROTOCOL_UDP 17
+#define PACKET_HOST 0
+#define PACKET_MULTICAST 2
+
+#define PLAIN_IPV4 0x45 /* version 4, no options */
+#define IP_FRAGMENT_BITS 0x3fff
+#define MAX_IP_HEADER 60
+
+#define SHIM_VERSION_AND_TYPE 0x10
+#define SHIM_FIXED 20
+#define MAX_TREE 512 /* bytes of filter that we handle here */
+#define MIN_HASHES 4
+#define MAX_HASHES 15
+#define MOST_ONES_PER_BYTE 5
+
+struct ethernet {
+    __u8 destination[6], source[6];
+    __be16 type;
+};
+
+struct ipv4 {
+    __u8 version_and_size, tos;
+    __be16 total, id, fragment;
+    __u8 ttl, protocol;
+    __u16 checksum;
+    __be32 source, destination;
+};
+
+struct udp {
+    __be16 source, destination, length, checksum;
+};
+
+struct shim {
+    __u8 hashes_and_length; /* 4 bits each; the length's low bits, in words */
+    __u8 checksum[2];
+    __u8 length_high;
+    __u8 version_and_type;
+    __u8 hop_limit;
+    __be16 number;
+    __be32 origin;
+    __be32 sequence[2];
+    union {
+        __u8 tree[MAX_TREE];
+        __u32 tree_words[MAX_TREE / 4];
+    };
+};
+
+/* What stands in front of the original packet in a tunnel. */
+struct outer {
+    struct ipv4 ip;
+    struct udp udp;
+    struct shim shim;
+};
+
+#define ETHERNET_SIZE sizeof(struct ethernet)
+#define OUTER_SIZE (sizeof(struct ipv4) + sizeof(struct udp))
+
+/* Sums are one's complement over words as they lie in memory, so they need no byte swaps. */
+INLINE __u16 fold(__u64 sum)
+{
+    sum = (sum & 0xffffffff) + (sum >> 32);
+    sum = (sum & 0xffff) + (sum >> 16);
+    sum = (sum & 0xffff) + (sum >> 16);
+    return (sum & 0xffff) + (sum >> 16);
+}
+
+/* The sum of 20 bytes, which is the size of both a plain IPv4 header and a shim's fixed part. */
+INLINE __u64 sum_20(const void *start)
+{
+    __u32 words[5];
+
+    memcpy(words, __builtin_assume_aligned(start, 4), sizeof(words));
+    return (__u64)words[0] + words[1] + words[2] + words[3] + words[4];
+}
+
+/* Set the shim's checksum, given the sum of its filter. The field is at an odd offset. */
+INLINE void seal_shim(struct shim *shim, __u64 tree_sum)
+{
+    shim->checksum[0] = shim->checksum[1] = 0;
+    __u16 checksum = ~fold(sum_20(shim) + tree_sum);
+    shim->checksum[0] = checksum;
+    shim->checksum[1] = checksum >> 8;
+}
+
+INLINE bool is_routable(const struct ipv4 *ip)
+{
+    __u32 group = ntohl(ip->destination);
+
+    return group >> 28 == 0xe && group >> 8 != 0xe00000 && ip->protocol != PROTOCOL_IGMP;
+}

@@ -1,0 +1,36 @@
+"""What the data plane counts. bpf/layouts.h lists the same names in the same order."""
+
+TRAFFIC = {
+    "lan_in": "packets taken from a LAN",
+    "tunnel_in": "packets taken from a tunnel",
+    "lan_out": "copies delivered on a LAN",
+    "tunnel_out": "copies sent to another forwarder",
+    "outer_fragmented": "copies larger than the tunnel MTU, sent in fragments",
+    "passed_up": "packets that the eBPF engine left to the socket engine",
+}
+
+DROPS = {
+    "malformed_packet": "an IP packet that is cut short or fails its header checksum",
+    "ttl_expired": "a packet sent with TTL 1; the sender must set IP_MULTICAST_TTL to 2 or more",
+    "foreign_source": "a packet whose source is not among its LAN's addresses",
+    "no_members": "a packet for a group that no other LAN or domain wants",
+    "unknown_sender": "a tunnelled packet from an address that is no known forwarder",
+    "malformed_shim": "a shim that is cut short",
+    "unknown_version": "a shim of a version or type that we do not speak",
+    "bad_checksum": "a shim that fails its checksum",
+    "too_few_hashes": "a shim whose filter uses fewer than 4 hashes",
+    "overfull_filter": "a shim whose filter has more than 5 bits in 8 set",
+    "own_origin": "a packet of our own domain that came back",
+    "unroutable_inner": "a tunnelled packet that is IGMP, link-local or not multicast",
+    "hop_limit": "onward copies not made, because the header's hop limit was reached",
+    "off_path": "a copy not made, because the sender was never offered that route",
+    "repeated_header": "a header that the same neighbour had already sent for this packet",
+    "duplicate": "a copy not delivered, because our LANs already had the packet",
+    "unwanted": "a tunnelled packet with no member here and no edge onward",
+    "no_route": "a copy for a forwarder to which the kernel has no route",
+    "too_big_for_lan": "a copy larger than its LAN's MTU that may not be fragmented",
+    "send_failed": "a copy that the kernel would not take, as on a full queue or a dead link",
+    "queue_overflow": "packets lost because the socket engine fell behind",
+}
+
+NAMES = (*TRAFFIC, *DROPS)

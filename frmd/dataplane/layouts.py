@@ -1,0 +1,95 @@
+"""The forwarding tables as the eBPF program's maps hold them. See bpf/layouts.h."""
+
+import struct
+from collections.abc import Iterable
+from enum import IntEnum
+
+from frmd.dataplane import counters
+from frmd.dataplane.model import Sighting
+from frmd.dataplane.settings import MAX_LANS, Wiring
+from frmd.frm import shim
+from frmd.frm.hashing import edge_hashes
+from mcastlib import packets
+from mcastlib.addresses import Channel, Prefix
+from mcastlib.forwarding import LARGEST_PACKET, Endpoint, Flow, Lan, NextHop, Sender, Tunnel
+
+MAX_COPIES = 1024
+MAX_SHIM = shim.FIXED_SIZE + 512
+
+COUNTERS = struct.Struct(f"<{len(counters.NAMES)}Q")
+FLOW = struct.Struct("<QIII4x")
+
+_MAPPED = bytes(10) + b"\xff\xff"
+
+
+class Dial(IntEnum):
+    ALIVE_UNTIL = 0
+    NEXT_HOPS_HALF = 1
+    SEQUENCE = 2
+
+
+def u32(value: int) -> bytes:
+    return value.to_bytes(4, "little")
+
+
+def u64(value: int) -> bytes:
+    return value.to_bytes(8, "little")
+
+
+def address(packed: bytes) -> bytes:
+    return _MAPPED + packed if len(packed) == 4 else packed.ljust(16, b"\0")
+
+
+def endpoint(value: Endpoint) -> bytes:
+    return address(value.address) + struct.pack("!H2x", value.port)
+
+
+def channel(value: Channel) -> bytes:
+    return address(value.source) + address(value.group)
+
+
+def node(wiring: Wiring) -> bytes:
+    lan_mtu = min((each.mtu for each in wiring.lans), default=LARGEST_PACKET)
+    numbers = struct.pack("<IIII", wiring.asn, wiring.mtu, len(wiring.lans), lan_mtu)
+    return endpoint(wiring.endpoint) + numbers
+
+
+def lan(value: Lan) -> bytes:
+    return struct.pack("<I6s2x", value.index, value.mac)
+
+
+def lan_source(ifindex: int, prefix: Prefix) -> bytes:
+    length = 32 + 128 - prefix.max_prefixlen + prefix.prefixlen
+    return u32(length) + u32(ifindex) + address(prefix.network_address.packed)
+
+
+def lan_set(slots: Iterable[int]) -> bytes:
+    return sum(1 << slot for slot in slots).to_bytes(MAX_LANS // 8, "little")
+
+
+def flow(value: Flow, plan: int) -> bytes:
+    return FLOW.pack(0, plan, len(value.tunnels), max(0, value.fits))
+
+
+def tunnel_key(plan: int, index: int) -> bytes:
+    return u32(plan) + u32(index)
+
+
+def tunnel(value: Tunnel) -> bytes:
+    tree_sum = packets.word_sum(value.header[shim.FIXED_SIZE :]).to_bytes(2) + bytes(2)
+    header = value.header.ljust(MAX_SHIM, b"\0")
+    return endpoint(value.to) + u32(len(value.header)) + tree_sum + header
+
+
+def next_hop(asn: int, hop: NextHop) -> bytes:
+    hashes = edge_hashes(asn, hop.asn, shim.MAX_HASHES)
+    rest = struct.pack(f"<BB2x{len(hashes)}I", hop.leaf, hop.customers_only, *hashes)
+    return u32(hop.asn) + endpoint(hop.endpoint) + rest
+
+
+def sender(value: Sender) -> bytes:
+    return u32(value.asn) + u32(value.customer_routes)
+
+
+def sighting(value: Sighting) -> bytes:
+    return struct.pack("<QIII4x", *value)

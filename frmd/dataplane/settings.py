@@ -1,0 +1,28 @@
+"""The [dataplane] section of a node's configuration, and what an engine is built from."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from frmd.dataplane.model import FlowSource
+from mcastlib.forwarding import Endpoint, Lan
+from mcastlib.settings import AnyCase, Section
+
+MAX_LANS = 128
+
+EngineChoice = Literal["auto", "ebpf", "socket"]
+
+
+class DataplaneSettings(Section):
+    engine: Annotated[EngineChoice, AnyCase] = "auto"
+    uplinks: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Wiring:
+    asn: int
+    endpoint: Endpoint
+    mtu: int
+    lans: tuple[Lan, ...]
+    uplinks: tuple[int, ...]
+    """The Ethernet interfaces on which the kernel is to pick up tunnelled packets."""
+    flow_source: FlowSource

@@ -1,0 +1,124 @@
+"""Starting, adopting and restarting ExaBGP.
+
+ExaBGP outlives an frmd that crashes, so that the domain keeps its unicast routes. The next frmd
+adopts it if its configuration is still the right one.
+"""
+
+import asyncio
+import contextlib
+import logging
+import os
+import pwd
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from exacast_bgp import exabgp_config, kernel
+from frmd import paths
+from frmd.config import NodeConfig
+
+_FIRST_PAUSE = 0.2
+_LONGEST_PAUSE = 30.0
+_HEALTHY_AFTER = 60.0
+_STOP_PATIENCE = 3.0
+
+log = logging.getLogger(__name__)
+
+
+class _Running:
+    """A process, ours or not, held by a pidfd so that a reused pid is never signalled."""
+
+    def __init__(self, pid: int, child: subprocess.Popen[bytes] | None = None) -> None:
+        self.pid = pid
+        self._child = child
+        self._fd = os.pidfd_open(pid)
+        self._ended = asyncio.Event()
+        asyncio.get_running_loop().add_reader(self._fd, self._reap)
+
+    async def wait(self) -> None:
+        await self._ended.wait()
+
+    async def stop(self) -> None:
+        for how in (signal.SIGTERM, signal.SIGKILL):
+            with contextlib.suppress(ProcessLookupError, TimeoutError):
+                if not self._ended.is_set():
+                    signal.pidfd_send_signal(self._fd, how)
+                await asyncio.wait_for(self.wait(), _STOP_PATIENCE)
+
+    def _reap(self) -> None:
+        asyncio.get_running_loop().remove_reader(self._fd)
+        os.close(self._fd)
+        if self._child:
+            self._child.wait()
+        self._ended.set()
+
+
+class Supervisor:
+    def __init__(self, config: NodeConfig) -> None:
+        self.restarts = 0
+        self._kernel_routes = config.bgp.kernel_routes
+        self._file = config.run_dir / paths.EXABGP_CONFIG
+        self._pid_file = config.run_dir / paths.EXABGP_PID
+        process = [sys.executable, "-Pm", "exacast_bgp", str(config.run_dir / paths.BGP_SOCKET)]
+        self._text = exabgp_config.render(config.asn, config.router_id, config.bgp, process)
+        self._needed = bool(config.bgp.neighbors)
+        self._running: _Running | None = None
+
+    @property
+    def pid(self) -> int | None:
+        return self._running.pid if self._running else None
+
+    async def run(self) -> None:
+        self._running = await self._adopt()
+        pause = _FIRST_PAUSE
+        while self._needed:
+            started = time.monotonic()
+            self._running = self._running or self._start()
+            await self._running.wait()
+            self._running = None
+            self.restarts += 1
+            healthy = time.monotonic() - started > _HEALTHY_AFTER
+            pause = _FIRST_PAUSE if healthy else min(_LONGEST_PAUSE, pause * 2)
+            log.error("ExaBGP has ended; starting it again in %.1f s", pause)
+            await asyncio.sleep(pause)
+
+    async def stop(self) -> None:
+        if self._running:
+            await self._running.stop()
+        self._pid_file.unlink(missing_ok=True)
+        self._file.unlink(missing_ok=True)
+        if self._kernel_routes:
+            await kernel.remove_all()
+
+    async def _adopt(self) -> _Running | None:
+        try:
+            pid = int(self._pid_file.read_text())
+            if bytes(self._file) not in Path(f"/proc/{pid}/cmdline").read_bytes().split(b"\0"):
+                return None
+            survivor = _Running(pid)
+        except (OSError, ValueError):
+            return None
+        if self._file.exists() and self._file.read_text() == self._text:
+            log.info("adopted the running ExaBGP, pid %d", pid)
+            return survivor
+        log.info("stopping ExaBGP, pid %d: its configuration is out of date", pid)
+        await survivor.stop()
+        return None
+
+    def _start(self) -> _Running:
+        self._file.touch(mode=0o600)
+        self._file.write_text(self._text)
+        try:
+            user = pwd.getpwuid(os.getuid()).pw_name
+        except KeyError:
+            user = "nobody"  # ExaBGP changes user only when it is root, and root has a name
+        child = subprocess.Popen(
+            [sys.executable, "-Pm", "exabgp", "--env-file", os.devnull, "server", self._file],
+            env=os.environ | exabgp_config.environment(user),
+            stdin=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        self._pid_file.write_text(f"{child.pid}\n")
+        return _Running(child.pid, child)

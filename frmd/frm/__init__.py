@@ -1,0 +1,26 @@
+"""Free Riding Multicast, without I/O.
+
+A domain tells every other which groups it wants, as a Bloom filter on one of its BGP routes.
+The border beside a sender looks the group up in those filters, joins the members' AS paths into
+a tree, and writes the tree's edges into a second Bloom filter in each packet. Transit borders
+test their own edges against it, and so hold nothing per group.
+
+What we want:
+    group_filter   the counted filter of our own groups
+    advertiser     when to announce it: changes batched, leaves damped
+
+What others want:
+    directory      each carrier route with its verified filter
+    index          those filters by bit position, so that a lookup reads k columns
+
+Sending and carrying:
+    tree           member paths packed into headers
+    cache          the headers of active flows, rebuilt exactly when they go stale
+    transit        the neighbours whose edges we test, and whom we accept packets from
+
+On the wire:
+    hashing        the hash functions of both filters
+    shim           the header in front of each packet
+
+`border.Border` is the face of all this: events and `now` in, changes out.
+"""

@@ -1,0 +1,168 @@
+"""The headers of the flows that start in this domain.
+
+An entry is rebuilt when a change in the directory touches it, and at no other time. The data
+plane swaps old headers for new, so a running stream never falls back to the slow path.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from frmd.frm import shim, tree
+from frmd.frm.directory import Carrier, Directory, items_of
+from frmd.frm.index import Shape
+from frmd.frm.settings import FrmSettings
+from mcastlib.addresses import Channel, Prefix
+from mcastlib.forwarding import LARGEST_PACKET, Flow, Tunnel
+from mcastlib.packets import UDP_HEADER, header_size
+
+COUNTERS = {
+    "cache_miss": "a flow's first packet, or one larger than its headers were sized for",
+    "cache_rebuild": "a flow's headers rebuilt after a change of membership or routes",
+    "cache_eviction": "a flow pushed out by a new one at max_flows",
+}
+
+_SMALLEST_USEFUL_FILTER = 16
+"""With less room than this, two fragments cost less than the extra headers would."""
+_INDEXED_SHAPES = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """One flow's tree, and what it was made from."""
+
+    size: int
+    """The packet size that its headers leave room for, if any can."""
+    matches: frozenset[Prefix]
+    crossed: frozenset[int]
+    """Every AS on a member's path, with or without FRM."""
+    paths: tuple[tree.Path, ...]
+    branches: tuple[tree.Branch, ...]
+    flow: Flow
+
+
+class HeaderCache:
+    def __init__(
+        self, asn: int, settings: FrmSettings, directory: Directory, counters: Counter[str]
+    ) -> None:
+        self.plans: dict[Channel, Plan] = {}
+        self.changes: dict[Channel, Flow | None] = {}
+        """What the data plane has yet to be told. None removes a flow."""
+        self._asn = asn
+        self._settings = settings
+        self._directory = directory
+        self._counters = counters
+        self._encoder = tree.Encoder(settings.tree_false_positives)
+        self._room = settings.mtu - header_size(settings.address.packed) - UDP_HEADER
+        self._stale: set[Channel] = set()
+        self._young: dict[Channel, None] = {}
+        self._by_bit: dict[Shape, dict[int, set[Channel]]] = {}
+
+    @property
+    def pending(self) -> bool:
+        return bool(self._stale or self.changes)
+
+    def flow(self, channel: Channel, size: int) -> Flow:
+        """Headers for a packet of `size` bytes. The caller installs them."""
+        self._counters["cache_miss"] += 1
+        if channel not in self.plans:
+            if len(self.plans) >= self._settings.max_flows:
+                # Newcomers go first, so a spray of one-packet flows cannot push out a stream.
+                self._counters["cache_eviction"] += 1
+                self._remove(next(iter(self._young or self.plans)))
+            self._young[channel] = None
+            for shape in self._by_bit:
+                self._index(shape, channel)
+        self.plans[channel] = plan = self.plan(channel, size)
+        self._stale.discard(channel)
+        self.changes.pop(channel, None)
+        return plan.flow
+
+    def plan(self, channel: Channel, size: int) -> Plan:
+        """The tree as it would be now. Nothing is stored."""
+        directory, encoder = self._directory, self._encoder
+        matches = frozenset(directory.matching(channel))
+        members = directory.one_per_domain(matches)
+        paths = tuple(sorted(map(directory.frm_hops, members)))
+        crossed = frozenset(asn for member in members for asn in member.hops)
+        if not paths:
+            return Plan(size, matches, crossed, paths, (), Flow())
+
+        largest = self._settings.max_tree_filter
+        room = self._room - shim.FIXED_SIZE
+        least = max(
+            encoder.size_for(max(map(len, paths)) - 1), min(largest, _SMALLEST_USEFUL_FILTER)
+        )
+        budget = min(largest, room - size) if room - size >= least else largest
+        branches = tuple(tree.pack(paths, encoder.capacity(budget)))
+        tunnels = tuple(
+            Tunnel(
+                directory.forwarder(branch.first_hop),
+                encoder.encode(branch, self._asn, number & 0xFFFF).encode(),
+            )
+            for number, branch in enumerate(branches)
+        )
+        fits = self._room - max(len(tunnel.header) for tunnel in tunnels)
+        flow = Flow(tunnels, fits, could_fit=min(LARGEST_PACKET, max(fits, room - least)))
+        return Plan(size, matches, crossed, paths, branches, flow)
+
+    def carrier_changed(self, old: Carrier | None, new: Carrier | None) -> None:
+        """Mark the flows that this change of the directory bears on."""
+        if old and new and old.routed_like(new):
+            suspects: Iterable[Channel] = self.plans
+            if old.shape == new.shape:
+                suspects = self._with_bits(new.shape, (old.bits ^ new.bits).search(1))
+            self._stale.update(c for c in suspects if old.wants(c) != new.wants(c))
+            return
+        # The domain may also have begun or ceased to be a hop on the way to others.
+        origins = {carrier.origin for carrier in (old, new) if carrier}
+        self._stale.update(
+            channel
+            for channel, plan in self.plans.items()
+            if not origins.isdisjoint(plan.crossed) or (new and new.wants(channel))
+        )
+
+    def refresh(self) -> None:
+        while self._stale:
+            channel = self._stale.pop()
+            old = self.plans[channel]
+            self.plans[channel] = new = self.plan(channel, old.size)
+            self._counters["cache_rebuild"] += 1
+            if new.flow != old.flow:
+                self.changes[channel] = new.flow
+
+    def retire(self, idle: Iterable[Channel]) -> None:
+        """Drop these flows. Those that outlive a call are the last to be evicted."""
+        for channel in idle:
+            self._remove(channel)
+        self._young.clear()
+
+    def _remove(self, channel: Channel) -> None:
+        del self.plans[channel]
+        self._young.pop(channel, None)
+        self._stale.discard(channel)
+        self.changes[channel] = None
+        for shape, channels_at in self._by_bit.items():
+            for position in _positions(shape, channel):
+                channels_at[position].remove(channel)
+                if not channels_at[position]:
+                    del channels_at[position]
+
+    def _with_bits(self, shape: Shape, positions: Iterable[int]) -> set[Channel]:
+        """The flows that use any of these bits in a filter of this shape."""
+        if shape not in self._by_bit:
+            if len(self._by_bit) >= _INDEXED_SHAPES:
+                del self._by_bit[next(iter(self._by_bit))]
+            self._by_bit[shape] = {}
+            for channel in self.plans:
+                self._index(shape, channel)
+        channels_at = self._by_bit[shape]
+        return {channel for position in positions for channel in channels_at.get(position, ())}
+
+    def _index(self, shape: Shape, channel: Channel) -> None:
+        for position in _positions(shape, channel):
+            self._by_bit[shape].setdefault(position, set()).add(channel)
+
+
+def _positions(shape: Shape, channel: Channel) -> set[int]:
+    return {position for item in items_of(channel) for position in shape.positions(item)}

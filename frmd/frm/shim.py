@@ -1,0 +1,100 @@
+"""The header between the tunnel's UDP header and the original packet.
+
+docs/wire-formats.md has the layout. dataplane/bpf/forward.c reads and writes the same bytes.
+"""
+
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from frmd.frm.hashing import edge_position
+from mcastlib.packets import checksum
+
+FIXED_SIZE = 20
+MIN_HASHES = 4
+MAX_HASHES = 15
+MAX_HOPS = 64
+
+_VERSION_AND_TYPE = 0x10  # version 1, type 0: a packet on an FRM tree
+_FIXED = struct.Struct("!BHBBBHIQ")
+
+
+class BadShim(Exception):
+    """The argument is the name of the counter to raise."""
+
+
+class Shim(NamedTuple):
+    origin: int
+    hop_limit: int
+    """How many more domains may see the packet, the receiver of this copy included."""
+    number: int = 0
+    """Tells apart the headers under which one packet travels."""
+    hash_count: int = 0
+    tree: bytes = b""
+    """The Bloom filter of edges. Empty when the receiver has nothing to pass on."""
+    sequence: int = 0
+
+    @property
+    def size(self) -> int:
+        return FIXED_SIZE + len(self.tree)
+
+    def encode(self) -> bytes:
+        words = len(self.tree) // 4
+        control = (self.hash_count << 4 | words & 0x0F, 0, words >> 4)
+        rest = (_VERSION_AND_TYPE, self.hop_limit, self.number, self.origin, self.sequence)
+        return _sealed(_FIXED.pack(*control, *rest) + self.tree)
+
+    @classmethod
+    def decode(cls, data: bytes) -> "Shim":
+        """The shim at the start of `data`, if it passes the guards that need no other state."""
+        if len(data) < FIXED_SIZE:
+            raise BadShim("malformed_shim")
+        first, _, high, kind, hop_limit, number, origin, sequence = _FIXED.unpack_from(data)
+        if kind != _VERSION_AND_TYPE:
+            raise BadShim("unknown_version")
+        size = FIXED_SIZE + 4 * (high << 4 | first & 0x0F)
+        if len(data) < size:
+            raise BadShim("malformed_shim")
+        header = data[:size]
+        if _sealed(header) != header:
+            raise BadShim("bad_checksum")
+        hash_count, tree = first >> 4, header[FIXED_SIZE:]
+        if tree and hash_count < MIN_HASHES:
+            raise BadShim("too_few_hashes")
+        if overfull(tree):
+            raise BadShim("overfull_filter")
+        return cls(origin, hop_limit, number, hash_count, tree, sequence)
+
+    def names(self, edge_hashes: Sequence[int]) -> bool:
+        """Whether the filter holds the edge with these hashes."""
+        tree, bits = self.tree, len(self.tree) * 8
+        for edge_hash in edge_hashes[: self.hash_count]:
+            position = edge_position(edge_hash, bits)
+            if not tree[position >> 3] & 0x80 >> (position & 7):
+                return False
+        return True
+
+    def onward(self, leaf: bool) -> "Shim":
+        """The shim for the next domain."""
+        if leaf:
+            return Shim(self.origin, self.hop_limit - 1, self.number, sequence=self.sequence)
+        return self._replace(hop_limit=self.hop_limit - 1)
+
+
+def stamp(header: bytes, sequence: int) -> bytes:
+    """An encoded shim with another sequence number."""
+    return _sealed(header[:12] + sequence.to_bytes(8) + header[FIXED_SIZE:])
+
+
+def most_ones(size: int) -> int:
+    """The fill cap for a filter of `size` bytes: five bits in eight."""
+    return size * 5
+
+
+def overfull(tree: bytes) -> bool:
+    return int.from_bytes(tree).bit_count() > most_ones(len(tree))
+
+
+def _sealed(header: bytes) -> bytes:
+    first, rest = header[:1], header[3:]
+    return first + checksum(first + b"\0\0" + rest).to_bytes(2) + rest

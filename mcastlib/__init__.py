@@ -1,0 +1,13 @@
+"""What every other package stands on. Nothing here knows a routing protocol.
+
+addresses   packed addresses, channels, and which groups may be routed
+packets     reading and patching IP packets
+forwarding  the records that control planes hand to the data plane
+timers      deadlines for cores that read no clock
+alarm       those deadlines, driven from asyncio
+settings    TOML files read into models, with errors a person can act on
+messages    typed records as JSON lines, for our Unix sockets
+errors      the two ways a command can fail
+"""
+
+__all__: list[str] = []

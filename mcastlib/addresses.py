@@ -1,0 +1,66 @@
+"""Addresses of both families.
+
+Whatever is looked up per packet or per group is *packed*: 4 or 16 bytes in network order.
+Configuration and routes use `ipaddress` objects.
+"""
+
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
+from typing import NamedTuple
+
+from mcastlib.errors import BadInput
+
+Address = IPv4Address | IPv6Address
+Prefix = IPv4Network | IPv6Network
+
+ANY_SOURCE = b""
+
+_LINK_LOCAL_SCOPE = 2
+
+
+class Channel(NamedTuple):
+    """(S,G), or (*,G) when the source is `ANY_SOURCE`."""
+
+    source: bytes
+    group: bytes
+
+    @property
+    def any_source(self) -> "Channel":
+        return Channel(ANY_SOURCE, self.group)
+
+    def __str__(self) -> str:
+        return f"({text(self.source) if self.source else '*'}, {text(self.group)})"
+
+
+def text(address: bytes) -> str:
+    return str(ip_address(address))
+
+
+def is_multicast(address: bytes) -> bool:
+    return address[0] >> 4 == 0xE if len(address) == 4 else address[0] == 0xFF
+
+
+def is_routable_group(address: bytes) -> bool:
+    """Whether this is a group that may leave its LAN."""
+    if not is_multicast(address):
+        return False
+    if len(address) == 4:
+        return not address.startswith(b"\xe0\x00\x00")
+    return address[1] & 0x0F > _LINK_LOCAL_SCOPE
+
+
+def is_source_specific(group: bytes) -> bool:
+    """Whether the group is in 232/8 or ff3x::/32 (RFC 4607)."""
+    if len(group) == 4:
+        return group[0] == 232
+    return group[1] >> 4 == 3 and group[2:4] == b"\0\0"
+
+
+def parse_group(value: str) -> Address:
+    """A group address as a person typed it."""
+    try:
+        group = ip_address(value)
+    except ValueError:
+        raise BadInput(f"{value!r} is not an IP address; a group looks like 239.1.1.1") from None
+    if not group.is_multicast:
+        raise BadInput(f"{group} is not a multicast group; use one in 224.0.0.0/4 or ff00::/8")
+    return group

@@ -1,0 +1,156 @@
+"""TOML files read into models, with errors that name the file, the key and the mend."""
+
+import codecs
+import difflib
+import re
+import tomllib
+import typing
+from ipaddress import ip_address, ip_network
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationError,
+)
+from pydantic_core import ErrorDetails
+
+from mcastlib.addresses import Address, Prefix
+from mcastlib.errors import BadInput
+
+_AS_TRANS = 23456
+_LARGEST_FILE = 16 << 20
+
+
+class Section(BaseModel):
+    """A table in a settings file. An unknown key is an error, so that a typo is never ignored."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+Model = TypeVar("Model", bound=Section)
+
+
+def _read_asn(value: object) -> object:
+    """Take `65001`, `"AS65001"` and `"1.10"` (RFC 5396)."""
+    if isinstance(value, float):
+        raise ValueError('put a dotted AS number in quotes, like "1.10": bare, it is a fraction')
+    if not isinstance(value, str):
+        return value
+    parts = re.fullmatch(r"(?:AS)?(?:(\d+)\.)?(\d+)", value.strip(), re.IGNORECASE | re.ASCII)
+    if parts is None or (parts[1] and int(parts[2]) > 0xFFFF):
+        raise ValueError(f'{value!r} is not an AS number; write 65001, "AS65001" or "1.10"')
+    return (int(parts[1] or 0) << 16) + int(parts[2])
+
+
+def _refuse_as_trans(asn: int) -> int:
+    if asn == _AS_TRANS:
+        raise ValueError(f"{asn} is the placeholder for 4-byte AS numbers; use the real number")
+    return asn
+
+
+def _read_address(value: object) -> Address:
+    try:
+        return ip_address(str(value).strip())
+    except ValueError:
+        raise ValueError(f"{value!r} is not an IP address, such as 192.0.2.1") from None
+
+
+def _read_prefix(value: object) -> Prefix:
+    written = str(value).strip()
+    try:
+        prefix = ip_network(written, strict=False)
+    except ValueError:
+        raise ValueError(f"{value!r} is not a prefix, such as 192.0.2.0/24") from None
+    if prefix.network_address != ip_address(written.partition("/")[0]):
+        raise ValueError(f"{written} has host bits set; did you mean {prefix}?")
+    return prefix
+
+
+def _fold_case(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+AnyCase = BeforeValidator(_fold_case)
+Count = Annotated[int, Field(strict=True)]
+Number = Annotated[float, Field(strict=True)]
+Port = Annotated[Count, Field(ge=1, le=0xFFFF)]
+Asn = Annotated[
+    Count, Field(ge=1, lt=0xFFFFFFFF), BeforeValidator(_read_asn), AfterValidator(_refuse_as_trans)
+]
+AddressValue = Annotated[Address, PlainValidator(_read_address), PlainSerializer(str)]
+PrefixValue = Annotated[Prefix, PlainValidator(_read_prefix), PlainSerializer(str)]
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise BadInput(f"cannot read {path}: {error.strerror}") from None
+    if len(raw) > _LARGEST_FILE:
+        raise BadInput(f"{path} is over {_LARGEST_FILE >> 20} MiB; is it the right file?")
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise BadInput(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise BadInput(f"{path} is not valid TOML: {error}") from None
+
+
+def validate(model: type[Model], table: dict[str, Any], origin: object) -> Model:
+    """`table` as a `model`, or an error with one line per problem, each starting with `origin`."""
+    try:
+        return model.model_validate(table)
+    except ValidationError as error:
+        lines = [f"{origin}: {_explain(model, problem)}" for problem in error.errors()]
+        raise BadInput("\n".join(lines)) from None
+
+
+def load(model: type[Model], path: Path) -> Model:
+    return validate(model, read_toml(path), path)
+
+
+def suggest(word: str, choices: typing.Iterable[str]) -> str:
+    """The end of a message about a wrong name: the likely one, or else all of them."""
+    names = list(choices)
+    close = difflib.get_close_matches(word.lower(), names, n=1)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
+
+
+def _explain(model: type[Section], problem: ErrorDetails) -> str:
+    location = [part for part in problem["loc"] if part != "[key]"]
+    if problem["type"] == "extra_forbidden":
+        reason = f"unknown key; {suggest(str(location[-1]), _keys_at(model, location[:-1]))}"
+    elif problem["type"] == "missing":
+        reason = "this key is required"
+    elif problem["type"] in ("model_type", "dict_type"):
+        reason = "should be a table"
+    elif problem["type"] == "tuple_type":
+        reason = "should be a list; write [a, b], or [[name]] for a list of tables"
+    else:
+        reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
+    return f"{key[1:]}: {reason}" if key else reason
+
+
+def _keys_at(model: type[Section], location: list[int | str]) -> list[str]:
+    steps = iter(location)
+    for step in steps:
+        annotation = model.model_fields[str(step)].annotation
+        if typing.get_origin(annotation) in (dict, tuple):
+            next(steps)  # the entry's name or position
+        model = next(
+            candidate
+            for candidate in (annotation, *typing.get_args(annotation))
+            if isinstance(candidate, type) and issubclass(candidate, Section)
+        )
+    return list(model.model_fields)

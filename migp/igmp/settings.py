@@ -1,0 +1,33 @@
+"""The [igmp] section of a node's configuration. The defaults are those of RFC 3376 8."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from mcastlib.settings import Count, Number, Section
+
+_LONGEST_V2_RESPONSE = 25.5
+
+
+class IgmpSettings(Section):
+    version: Annotated[Count, Field(ge=1, le=3)] = 3
+    robustness: Annotated[Count, Field(ge=1, le=7)] = 2
+    query_interval: Annotated[Number, Field(ge=1, le=31744)] = 125.0
+    response_interval: Annotated[Number, Field(ge=0.1, le=3174)] = 10.0
+    last_member_interval: Annotated[Number, Field(ge=0.1, le=_LONGEST_V2_RESPONSE)] = 1.0
+    max_groups: Annotated[Count, Field(ge=1, le=1 << 20)] = 131_072
+    max_sources: Annotated[Count, Field(ge=1, le=1 << 20)] = 65_536
+
+    @model_validator(mode="after")
+    def _hosts_have_time_to_answer(self) -> Self:
+        if self.response_interval >= self.query_interval:
+            raise ValueError("response_interval must be shorter than query_interval")
+        if self.version == 1 and self.response_interval != 10:
+            raise ValueError(
+                "version 1 hosts take up to 10 s to answer; set response_interval = 10"
+            )
+        if self.version == 2 and self.response_interval > _LONGEST_V2_RESPONSE:
+            raise ValueError(
+                f"version 2 carries a response_interval of {_LONGEST_V2_RESPONSE} at most"
+            )
+        return self
