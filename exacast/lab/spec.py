@@ -98,7 +98,7 @@ class LabSpec(Section):
                     if other == name:
                         raise ValueError(f"domains.{name}.{key}: a domain cannot list itself")
                     if other not in self.domains:
-                        hint = suggest(other, self.domains)
+                        hint = suggest(other, (each for each in self.domains if each != name))
                         raise ValueError(
                             f"domains.{name}.{key}: there is no domain {other!r}; {hint}"
                         )

@@ -1,0 +1,178 @@
+"""Packing, the header cache, and the transit table."""
+
+import itertools
+import random
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from frmd.frm.border import Border
+from frmd.frm.hashing import edge_hashes
+from frmd.frm.shim import Shim
+from frmd.frm.tree import Branch, Encoder, pack
+from tests.support.build import (
+    carrier_of,
+    carrier_route,
+    channel,
+    forwarder_of,
+    frm_settings,
+    nth_group,
+)
+
+G = "239.1.1.1"
+FLOW = channel(G, "10.0.0.1")
+
+paths = st.lists(st.integers(2, 12), min_size=1, max_size=6, unique=True).map(tuple)
+
+
+def border_with(*routes, is_customer=None, **tuning):
+    border = Border(1, frm_settings(1, **tuning), is_customer or {}, epoch=1)
+    for route in routes:
+        border.route_changed(route.prefix, route)
+    border.advance(0)
+    return border
+
+
+def test_the_papers_figure_1():
+    border = border_with(
+        *(carrier_route(hops) for hops in ([2], [3], [2, 5])),
+        *(carrier_route(hops, [G]) for hops in ([2, 4], [3, 6], [3, 7])),
+    )
+    plan = border.cache.plan(FLOW, 100)
+    assert plan.branches == (Branch(2, {(2, 4)}, 2), Branch(3, {(3, 6), (3, 7)}, 2))
+    assert [t.to.address for t in plan.flow.tunnels] == [forwarder_of(n).packed for n in (2, 3)]
+
+
+def test_an_as_without_frm_is_no_hop():
+    plan = border_with(carrier_route([2, 3]), carrier_route([2, 3, 4, 5], [G])).cache.plan(
+        FLOW, 100
+    )
+    assert plan.branches == (Branch(3, {(3, 5)}, 2),)
+
+
+@given(st.lists(paths, min_size=1, max_size=30), st.integers(1, 12))
+def test_every_path_lies_whole_in_one_branch_within_capacity(members, capacity):
+    branches = list(pack(members, capacity))
+    for path in members:
+        edges = set(itertools.pairwise(path))
+        assert any(
+            b.first_hop == path[0] and edges <= b.edges and b.depth >= len(path) for b in branches
+        )
+    longest = max(map(len, members)) - 1
+    assert all(len(branch.edges) <= max(capacity, longest) for branch in branches)
+
+
+@given(st.integers(1, 300), st.sampled_from([1e-6, 1e-4, 0.01, 0.05]), st.integers(0, 1000))
+def test_our_own_headers_pass_every_guard(count, rate, base):
+    edges = frozenset((base, base + n) for n in range(1, count + 1))
+    header = Shim.decode(Encoder(rate).encode(Branch(base, edges, 2), 1, 0).encode())
+    assert all(header.names(edge_hashes(*edge, 15)) for edge in edges)
+
+
+def test_the_papers_header_capacity_and_its_false_positives():
+    encoder = Encoder(0.01)
+    assert encoder.capacity(100) == 83
+    header = encoder.encode(Branch(1, frozenset((1, n) for n in range(83)), 2), 1, 0)
+    assert (len(header.tree), header.hash_count) == (100, 7)
+    assert 100 < sum(header.names(edge_hashes(2, n, 7)) for n in range(20_000)) < 320
+
+
+def wide_tree():
+    return border_with(carrier_route([2]), *(carrier_route([2, n], [G]) for n in range(3, 103)))
+
+
+def test_headers_shrink_to_leave_room_for_the_packet():
+    cache = wide_tree().cache
+    assert len(cache.flow(FLOW, 500).tunnels) == 1
+    iptv = cache.flow(FLOW, 1380)
+    assert len(iptv.tunnels) == 4
+    assert max(len(tunnel.header) for tunnel in iptv.tunnels) + 28 + 1380 <= 1500
+    assert len({Shim.decode(tunnel.header).number for tunnel in iptv.tunnels}) == 4
+
+
+@given(st.integers(28, 1600))
+def test_a_flow_built_for_a_size_never_asks_to_be_built_again(size):
+    flow = WIDE.cache.flow(FLOW, size)
+    assert not flow.fits < size <= flow.could_fit
+    assert size <= flow.fits or len(flow.tunnels) == 1  # fragmenting anyway, so no splitting
+
+
+WIDE = wide_tree()
+
+
+@given(st.integers(0, 1 << 32))
+def test_the_cache_is_never_stale(seed):
+    rng, border = random.Random(seed), border_with(max_tree_filter=8)
+    groups = [nth_group(number) for number in range(30)]
+    installed = {c: border.cache.flow(c, 100) for c in (channel(g, "10.0.0.1") for g in groups[:8])}
+    routed = {}
+    for epoch in range(25):
+        origin = rng.randrange(2, 9)
+        if origin not in routed or rng.random() < 0.4:
+            routed[origin] = [
+                *rng.sample([n for n in range(2, 9) if n != origin], rng.randrange(3)),
+                origin,
+            ]
+        wanted = rng.sample(groups, rng.choice([0, 3, 25]))
+        route = carrier_route(routed[origin], wanted, epoch, port=rng.choice([1] * 9 + [2]))
+        border.route_changed(route.prefix, route if rng.random() < 0.85 else None)
+        installed |= border.advance(epoch).flows
+        assert installed == {c: border.cache.plan(c, 100).flow for c in installed}
+
+
+def test_a_change_rebuilds_only_the_flows_that_it_bears_on():
+    groups = [nth_group(number) for number in range(10)]
+    border = border_with(carrier_route([2], groups[:5]), carrier_route([3], groups[5:]))
+    for group in groups:
+        border.cache.flow(channel(group, "10.0.0.1"), 100)
+
+    def rebuilds(route):
+        border.counters.clear()
+        border.route_changed(route.prefix, route)
+        border.advance(1)
+        return border.counters["cache_rebuild"]
+
+    assert rebuilds(carrier_route([2], [*groups[:5], "239.9.9.9"], epoch=2)) == 0
+    assert rebuilds(carrier_route([2], groups[:6], epoch=3)) == 1
+    assert rebuilds(carrier_route([4, 5])) == 0
+    assert rebuilds(carrier_route([4, 3], groups[5:], epoch=2)) == 5
+
+
+def test_a_spray_of_new_flows_does_not_evict_a_stream():
+    border = border_with(carrier_route([2], [G]), max_flows=3)
+    border.cache.flow(FLOW, 100)
+    border.cache.retire([])
+    for number in range(50):
+        border.cache.flow(channel(nth_group(number), "10.0.0.1"), 100)
+    assert FLOW in border.cache.plans
+    assert len(border.cache.plans) == 3
+    assert list(border.advance(1).flows.values()) == [None] * 48
+
+
+def hops_of(border):
+    return {hop.asn: (hop.leaf, hop.customers_only) for hop in border.transit.current.next_hops}
+
+
+def test_next_hops_and_what_lingers_after_a_route_moves():
+    routes = [carrier_route([2]), carrier_route([2, 4]), carrier_route([3], customers_only=True)]
+    border = border_with(*routes, linger=10.0)
+    assert hops_of(border) == {2: (False, False), 3: (True, True)}
+    border.route_changed(carrier_of(4), carrier_route([3, 4], customers_only=True))
+    border.advance(100)
+    assert hops_of(border) == {2: (False, False), 3: (False, True)}
+    assert border.deadline == 110
+    border.advance(110)
+    assert hops_of(border) == {2: (True, False), 3: (False, True)}
+
+
+def test_a_peer_is_held_to_its_routes_unless_it_could_be_behind_a_plain_customer():
+    def allowed(*asns):
+        known = [{"address": "192.0.2.1", "asn": 9}]
+        routes = (carrier_route([asn]) for asn in asns)
+        border = border_with(*routes, is_customer={2: False, 3: True}, known_forwarders=known)
+        return {
+            sender.asn: sender.customer_routes for sender in border.transit.current.senders.values()
+        }
+
+    assert allowed(2, 3) == {2: False, 3: True, 9: True}
+    assert allowed(2) == {2: True, 9: True}

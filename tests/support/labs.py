@@ -1,0 +1,191 @@
+"""Real labs, used from plain sockets. All of it needs root."""
+
+import contextlib
+import itertools
+import os
+import select
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections import Counter
+
+from exacast.lab import convergence, lifecycle, namespaces
+from exacast.lab.spec import LabSpec
+from mcastlib.errors import Failure
+from mcastlib.settings import read_toml
+from tests.support import ROOT
+
+PORT = 5004
+ENGINES = ["ebpf", "socket"]
+
+_IP_MTU_DISCOVER, _PMTUDISC_DO, _IP_ADD_SOURCE_MEMBERSHIP, _SO_RCVBUFFORCE = 10, 2, 39, 33
+_ETH_P_ALL = 3
+_numbers = itertools.count(1)
+
+
+def fresh_group():
+    """One that no border has a header for, so that its first packet is a cache miss."""
+    number = next(_numbers)
+    return f"239.7.{number >> 8}.{number & 255}"
+
+
+def wait_for(condition, patience=20.0):
+    """Poll until `condition` is true. A daemon that does not answer yet counts as false."""
+    deadline = time.monotonic() + patience
+    while True:
+        with contextlib.suppress(Failure):
+            if result := condition():
+                return result
+        assert time.monotonic() < deadline, f"still false after {patience} s"
+        time.sleep(0.02)
+
+
+def exacast(*arguments, **options):
+    command = [sys.executable, "-m", "exacast", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=180, **options)
+
+
+@contextlib.contextmanager
+def lab_up(description, engine="auto", **more):
+    """`description` is the name of a shipped lab, or a table of domains."""
+    shipped = isinstance(description, str)
+    table = (
+        read_toml(ROOT / "conf/labs" / f"{description}.toml")
+        if shipped
+        else {"domains": description}
+    )
+    spec = LabSpec(**table | more | {"name": f"test-{os.getpid()}-{next(_numbers)}"})
+    with lifecycle.running(spec, engine) as lab:
+        yield Bed(lab, engine)
+        for log in lab.directory.glob(f"*/{lifecycle.LOG}"):
+            assert "Traceback" not in log.read_text(), log.read_text()
+
+
+class Bed:
+    def __init__(self, lab, engine):
+        self.lab = lab
+        self.engine = engine
+        self.ask = lab.ask
+        self.topology = lifecycle.topology_of(lab)
+
+    @contextlib.contextmanager
+    def inside(self, node):
+        with self.lab.network(node).open() as file, namespaces.visiting(file.fileno()):
+            yield
+
+    def run(self, node, *command):
+        process = self.lab.spawn(node, command, stdout=subprocess.PIPE, text=True)
+        output, _ = process.communicate(timeout=60)
+        assert process.returncode == 0, output
+        return output
+
+    def converge(self):
+        convergence.wait(self.lab, self.topology)
+
+    def address(self, host):
+        return str(self.topology.hosts[host].address.ip)
+
+    def sender(self, host, ttl=16, dont_fragment=False):
+        with self.inside(host):
+            sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
+        if dont_fragment:
+            sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_DO)
+        return sock
+
+    def member(self, host, group, port=PORT, source=None):
+        with self.inside(host):
+            sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 16 << 20)
+        sock.bind((group, port))
+        request = socket.inet_aton(group) + bytes(4) + (socket.inet_aton(source) if source else b"")
+        option = _IP_ADD_SOURCE_MEMBERSHIP if source else socket.IP_ADD_MEMBERSHIP
+        sock.setsockopt(socket.IPPROTO_IP, option, request)
+        return sock
+
+    def tap(self, node, interface):
+        """A socket that gets every frame on an interface, in either direction."""
+        with self.inside(node):
+            sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+        sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 16 << 20)
+        with self.inside(node):
+            sock.bind((interface, _ETH_P_ALL))
+        return sock
+
+    def await_members(self, group, domains, borders=None):
+        """Until every border has heard of exactly these member domains."""
+        for border in borders or self.topology.borders:
+            expected = {self.topology.borders[name].asn for name in domains if name != border}
+            wait_for(
+                lambda b=border, e=expected: (
+                    {d["asn"] for d in self.ask(b, "members", group)["domains"]} == e
+                )
+            )
+
+    def await_lans(self, border, group, count):
+        wait_for(lambda: len(self.ask(border, "members", group)["local"]) == count)
+
+    def counted(self, border, section="packets"):
+        return Counter(self.ask(border, "counters")[section])
+
+    def counted_by(self, border, engine):
+        return Counter(self.ask(border, "counters")["engines"][engine])
+
+
+def collect(sock, count, patience=10.0):
+    """The next `count` payloads, or as many as come in time."""
+    payloads, deadline = [], time.monotonic() + patience
+    while (
+        len(payloads) < count
+        and select.select([sock], [], [], max(0, deadline - time.monotonic()))[0]
+    ):
+        payloads.append(sock.recv(1 << 17))
+    return payloads
+
+
+def drain(*socks, quiet=0.2):
+    """All that is waiting or comes before a spell of quiet."""
+    payloads = []
+    while ready := select.select(socks, [], [], quiet)[0]:
+        payloads += [sock.recv(1 << 17) for sock in ready]
+    return payloads
+
+
+class Stream:
+    """Numbered packets, sent in the background for the length of a `with` block."""
+
+    def __init__(self, sock, group, rate=200, longest=120):
+        self.sent = []
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._send, args=(sock, group, rate, longest))
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._stop.set()
+        self._thread.join()
+
+    def let_run(self, packets):
+        goal = len(self.sent) + packets
+        wait_for(lambda: len(self.sent) >= goal)
+
+    def assert_whole_at(self, member):
+        assert sorted(collect(member, len(self.sent)) + drain(member)) == self.sent
+
+    def _send(self, sock, group, rate, longest):
+        with sock:
+            for number in range(rate * longest):
+                if self._stop.wait(1 / rate):
+                    return
+                self.sent.append(number.to_bytes(4))
+                sock.sendto(self.sent[-1], (group, PORT))
+
+
+def tshark(path, *arguments):
+    command = ["tshark", "-r", path, *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()

@@ -1,0 +1,45 @@
+"""The manual lists every key and counter, and its links lead somewhere."""
+
+import re
+import typing
+
+import pytest
+
+from exacast.lab.spec import Domain
+from frmd.config import NodeConfig
+from frmd.reports import COUNTER_MEANINGS
+from mcastlib.settings import Section
+from tests.support import ROOT
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text()
+
+
+def keys(model):
+    for name, field in model.model_fields.items():
+        kinds = (field.annotation, *typing.get_args(field.annotation))
+        tables = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Section)]
+        yield from keys(tables[0]) if tables else [name]
+
+
+@pytest.mark.parametrize(("model", "name"), [(NodeConfig, "config.md"), (Domain, "labs.md")])
+def test_every_key_is_documented(model, name):
+    assert [key for key in keys(model) if f"`{key}`" not in page(name)] == []
+
+
+def test_every_counter_is_documented_in_the_daemons_own_words():
+    rows = re.findall(r"^\| `(\w+\.\w+)` \| (.*) \|$", page("counters.md"), re.MULTILINE)
+    assert dict(rows) == {
+        f"{section}.{name}": meaning
+        for section, meanings in COUNTER_MEANINGS.items()
+        for name, meaning in meanings.items()
+    }
+
+
+@pytest.mark.parametrize(
+    "path", [ROOT / "README.md", *ROOT.glob("docs/*.md")], ids=lambda p: p.name
+)
+def test_links(path):
+    targets = re.findall(r"\]\(([^)#]+)", path.read_text())
+    assert [target for target in targets if not (path.parent / target).exists()] == []

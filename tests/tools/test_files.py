@@ -1,0 +1,121 @@
+"""Node and lab files: the shipped ones, and what people get wrong."""
+
+import json
+import re
+import xml.etree.ElementTree as ET
+
+import pytest
+
+from exacast.check import check
+from exacast.lab.graph import svg
+from exacast.lab.spec import LabSpec
+from exacast.lab.topology import Topology
+from mcastlib.errors import BadInput
+from mcastlib.settings import load
+from tests.support import ROOT
+from tests.support.labs import exacast
+
+NODE = (ROOT / "conf/standalone.toml").read_text()
+LAB = (ROOT / "conf/labs/triangle.toml").read_text()
+
+
+def checked(tmp_path, text, encoding="utf-8"):
+    path = tmp_path / "file.toml"
+    path.write_bytes(text.encode(encoding))
+    return check(path)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("conf/**/*.toml")), ids=lambda path: path.name)
+def test_shipped_files_are_valid(path):
+    report = check(path)
+    assert report["kind"] == ("lab" if path.parent.name == "labs" else "node")
+    assert report["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("text", "old", "new", "message"),
+    [
+        (NODE, "carrier =", "carier =", "frm.carier: unknown key; did you mean 'carrier'?"),
+        (
+            NODE,
+            "accept =",
+            "acept =",
+            "bgp.neighbors[1].acept: unknown key; did you mean 'accept'?",
+        ),
+        (NODE, "asn = 65001", "", "asn: this key is required"),
+        (NODE, "asn = 65001", "asn = 1.10", "put a dotted AS number in quotes"),
+        (NODE, "asn = 65001", "asn = true", "asn: should be a valid integer"),
+        (NODE, "asn = 65001", "asn = 23456", "placeholder"),
+        (NODE, "asn = 65001", "asn = 65002", "is in our own AS65002"),
+        (NODE, "asn = 65001", "asn = = 1", "not valid TOML: Invalid value (at line 7"),
+        (NODE, "192.0.2.0/24", "192.0.2.1/24", "did you mean 192.0.2.0/24?"),
+        (NODE, "[frm]", '[frm]\nforwarder = "10.0.0.1"', "outside carrier 192.0.2.0/24"),
+        (NODE, "[bgp]", "[bgp]\nattribute_codes.bfval = 8", "code 8 is assigned"),
+        (NODE, "[bgp]", "[bgp]\nattribute_codes.bfval = 245", "three different codes"),
+        (NODE, '"provider"', '"upstream"', "'customer', 'peer' or 'provider'"),
+        (NODE, "203.0.113.6", "203.0.113.1", "listed 2 times"),
+        (NODE, "[[lans]]", "[lans]", "lans: should be a list"),
+        (NODE, "[frm]", "[igmp]\nquery_interval = 5\n[frm]", "shorter than query_interval"),
+        (NODE, "asn = 65001", "version = 2\nasn = 65001", "version: should be 1"),
+        (LAB, 'peers = ["east"]', 'peers = ["est"]', "no domain 'est'; did you mean 'east'?"),
+        (LAB, 'peers = ["east"]', 'peers = ["core"]', "both peers and provider"),
+        (LAB, "asn = 65001", 'asn = 65001\nproviders = ["west"]', "providers form a circle"),
+        (LAB, "65003", "65002", "west and east share AS65002"),
+        (LAB, "hosts = 2", "host = 2", "domains.east.host: unknown key; did you mean 'hosts'?"),
+        (LAB, "hosts = 2", "lans = 2", "set hosts = 2"),
+        (LAB, '"triangle"', '"../x"', "cannot be a name"),
+        (LAB, "hosts = 2", "[domains.west-h1]\nasn = 9", "kept for a host of west"),
+    ],
+    ids=lambda value: "" if "\n#" in value else value[:30],
+)
+def test_an_error_names_the_file_and_the_cause(tmp_path, text, old, new, message):
+    assert old in text
+    with pytest.raises(BadInput, match=f"file.toml.*{re.escape(message)}"):
+        checked(tmp_path, text.replace(old, new, 1))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_other_spellings_read_the_same(tmp_path, encoding):
+    other = NODE.replace("65001", '"AS65001"').replace("65002", '"0.65002"')
+    other = other.replace('"provider"', '"Provider"').replace("\n", "\r\n")
+    assert checked(tmp_path, other, encoding) == checked(tmp_path, NODE)
+
+
+@pytest.mark.parametrize("flags", [[], ["--json"]])
+def test_check_prints_effective_settings_and_masks_secrets(flags):
+    result = exacast("check", ROOT / "conf/standalone.toml", *flags)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert "change me" not in result.stdout
+    assert re.search(r'forwarder"?( =|:) "192.0.2.1"', result.stdout)
+    if flags:
+        assert json.loads(result.stdout)["settings"]["bgp"]["neighbors"][0]["password"] == "*" * 10
+
+
+def test_likely_oversights_are_warned_of(tmp_path):
+    assert (
+        "no neighbour has frm" in checked(tmp_path, NODE.replace("frm = true", ""))["warnings"][0]
+    )
+    valley = LAB.replace('providers = ["core"]\nhosts', "hosts")
+    assert checked(tmp_path, valley)["warnings"][0] == "policy gives core no route to east"
+
+
+def test_derived_addresses():
+    topology = Topology(load(LabSpec, ROOT / "conf/labs/triangle.toml"))
+    assert {name: str(port.address) for name, port in topology.hosts.items()} == {
+        "core-h1": "198.18.1.11/24",
+        "west-h1": "198.18.2.11/24",
+        "east-h1": "198.18.3.11/24",
+        "east-h2": "198.18.3.12/24",
+    }
+    assert str(topology.borders["east"].forwarder) == "198.19.0.3"
+
+
+def test_the_picture_has_providers_above_customers():
+    picture = ET.fromstring(svg(load(LabSpec, ROOT / "conf/labs/triangle.toml")))
+    height = {text.text: float(text.get("y")) for text in picture.findall("{*}text")}
+    assert height["core"] < height["west"] == height["east"]
+    assert ["stroke-dasharray" in path.attrib for path in picture.findall("{*}path")] == [
+        False,
+        False,
+        True,
+    ]
