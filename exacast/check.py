@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from exacast.lab.spec import LabSpec
-from exacast.lab.topology import Topology
+from exacast.lab.topology import FRM_TIMERS, IGMP_TIMERS, Topology
 from frmd.config import NodeConfig
 from frmd.control import Report
 from frmd.paths import DEFAULT_RUN_DIR
@@ -21,7 +21,8 @@ def check(path: Path) -> Report:
 def _check_node(path: Path, table: Report) -> Report:
     config = validate(NodeConfig, table, path)
     settings = config.model_dump(mode="json", exclude_none=True)
-    settings["frm"]["forwarder"] = str(config.frm.address)
+    if config.frm:
+        settings["frm"]["forwarder"] = str(config.frm.address)
     settings["bgp"]["router_id"] = str(config.router_id)
     for shown, neighbor in zip(settings["bgp"]["neighbors"], config.bgp.neighbors, strict=True):
         shown["preference"] = neighbor.rank
@@ -31,12 +32,15 @@ def _check_node(path: Path, table: Report) -> Report:
 def _check_lab(path: Path, table: Report) -> Report:
     spec = validate(LabSpec, table, path)
     topology = Topology(spec)
-    settings = spec.model_dump(mode="json")
-    # The lab's own timers show only in what is derived from it.
-    derived = topology.node_config(next(iter(spec.domains)), DEFAULT_RUN_DIR, "auto")
-    effective = validate(NodeConfig, derived, path).model_dump(mode="json")
-    for section in ("frm", "igmp"):
-        settings[section] = {key: effective[section][key] for key in settings[section]}
+    settings = spec.model_dump(mode="json", exclude_none=True)
+    for section, timers in (("frm", FRM_TIMERS), ("igmp", IGMP_TIMERS)):
+        settings[section] |= timers | getattr(spec, section).model_dump(
+            mode="json", exclude_unset=True
+        )
+    for name, domain in spec.domains.items():
+        settings["domains"][name]["frm"] = domain.frm.model_dump(mode="json", exclude_unset=True)
+    for name in topology.daemons:
+        validate(NodeConfig, topology.node_config(name, DEFAULT_RUN_DIR, "auto"), f"{path}: {name}")
     warnings = [
         f"policy gives {name} no route to {', '.join(sorted(cut_off))}"
         for name in spec.domains

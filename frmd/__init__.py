@@ -5,15 +5,17 @@
                  deliveries            flows, transit table
                      '-------> dataplane <------'
 
-config        the node's TOML file
-node          builds the parts above and wires them together
-interfaces    the machine's links and addresses
-lan_socket    packet sockets on a LAN
-interior      drives one IGMP router per LAN
-frm_service   drives the FRM core in frm/
-bgp_link      the socket to the process that ExaBGP runs
-exabgp        starts, adopts and restarts ExaBGP
-control       the control socket; `reports` makes its answers
+config           the node's TOML file
+node             builds the parts above and wires them together
+run_dir, paths   the node's files and Unix sockets
+interfaces       the machine's links and addresses
+lan_socket       packet sockets on a LAN, and `socket_filters` for them
+interior         drives one IGMP router per LAN
+frm_service      drives the FRM core in frm/
+forwarder_link   TCP to other forwarders
+bgp_link         the socket to the process that ExaBGP runs
+exabgp           starts, adopts and restarts ExaBGP
+control          the control socket; reports/ makes its answers
 """
 
 __all__: list[str] = []

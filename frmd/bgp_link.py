@@ -20,12 +20,12 @@ log = logging.getLogger(__name__)
 class BgpLink:
     """While the process is away, carrier routes stay as they were: traffic goes on."""
 
-    def __init__(
-        self, configure: link.Configure, on_carrier: Callable[[Prefix, CarrierRoute | None], None]
-    ) -> None:
+    def __init__(self, configure: link.Configure) -> None:
+        self.on_carrier: Callable[[Prefix, CarrierRoute | None], None] = lambda *_: None
+        self.synced = asyncio.Event()
+        """Set once we have heard of every carrier."""
         self._configure = configure
-        self._on_carrier = on_carrier
-        self._announcements: dict[Prefix, FrmValues] = {}
+        self._announcements: dict[Prefix, FrmValues | None] = {}
         self._unsent: set[Prefix] = set()
         self._news = asyncio.Event()
         self._carriers: set[Prefix] = set()
@@ -36,6 +36,13 @@ class BgpLink:
         self._announcements[prefix] = values
         self._unsent.add(prefix)
         self._news.set()
+
+    def retract(self) -> None:
+        """Take the FRM attributes off our carriers, for an ExaBGP that goes on without us."""
+        self._announcements = dict.fromkeys(self._announcements)
+        self._unsent = set(self._announcements)
+        if self._writer is not None:
+            self._send_announcements(self._writer)
 
     async def inspect(self, routes: bool = False) -> link.Inspection | None:
         """The process's state; None if it is not there to ask."""
@@ -81,12 +88,13 @@ class BgpLink:
                 case link.Synced():
                     while unconfirmed:
                         self._carrier_changed(unconfirmed.pop(), None)
+                    self.synced.set()
                 case link.Inspection() if self._inspections:
                     self._answer(message)
 
     def _carrier_changed(self, prefix: Prefix, route: CarrierRoute | None) -> None:
         (self._carriers.add if route else self._carriers.discard)(prefix)
-        self._on_carrier(prefix, route)
+        self.on_carrier(prefix, route)
 
     def _answer(self, inspection: link.Inspection | None) -> None:
         waiter = self._inspections.popleft()

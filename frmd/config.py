@@ -1,11 +1,13 @@
 """A node's configuration file. Each package defines its own section; docs/config.md lists all."""
 
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from exacast_bgp.link import Configure
 from exacast_bgp.settings import BgpSettings
 from frmd.dataplane.settings import MAX_LANS, DataplaneSettings
 from frmd.frm.settings import FrmSettings
@@ -25,7 +27,7 @@ class NodeConfig(Section):
     asn: Asn
     run_dir: Path = DEFAULT_RUN_DIR
     log_level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] = "info"
-    frm: FrmSettings
+    frm: FrmSettings | None = None
     bgp: BgpSettings = BgpSettings()
     lans: Annotated[tuple[LanSettings, ...], Field(max_length=MAX_LANS)] = ()
     igmp: IgmpSettings = IgmpSettings()
@@ -33,7 +35,14 @@ class NodeConfig(Section):
 
     @property
     def router_id(self) -> Address:
-        return self.bgp.router_id or self.frm.address
+        """The configured one, or else the first IPv4 address that the file gives us."""
+        return next(self._router_ids())
+
+    @property
+    def for_bgp_process(self) -> Configure:
+        if self.frm is None:
+            return Configure(self.asn, self.bgp)
+        return Configure(self.asn, self.bgp, tuple(self.frm.endpoints), self.frm.aggregate)
 
     @property
     def frm_customers(self) -> dict[int, bool]:
@@ -44,9 +53,20 @@ class NodeConfig(Section):
 
     def warnings(self) -> list[str]:
         """What is allowed, but is more likely an oversight."""
+        if self.frm is None:
+            return ["there is no [frm] section, so this node only routes unicast"]
         if self.bgp.neighbors and not self.frm_customers:
             return ["no neighbour has frm = true, so no multicast enters or leaves this domain"]
         return []
+
+    def _router_ids(self) -> Iterator[Address]:
+        forwarders = (
+            [each.address for each in (self.frm, *self.frm.other_carriers)] if self.frm else []
+        )
+        local = (session.local_address for session in self.bgp.sessions)
+        return (
+            each for each in (self.bgp.router_id, *forwarders, *local) if each and each.version == 4
+        )
 
     @field_validator("run_dir")
     @classmethod
@@ -59,8 +79,13 @@ class NodeConfig(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.frm.carrier.version != 4:
-            raise ValueError("frm.carrier: the data plane carries IPv4 only; give an IPv4 prefix")
+        if self.frm is None and (self.lans or not self.bgp.neighbors):
+            raise ValueError("frm: this section is required, unless the node only routes unicast")
+        if not any(self._router_ids()):
+            raise ValueError('bgp.router_id: with no IPv4 address, one is required, like "0.0.0.1"')
+        for asn in self.frm.aggregate if self.frm and not self.bgp.is_sidecar else ():
+            if not self.frm_customers.get(asn):
+                raise ValueError(f"frm.aggregate: AS{asn} is not a customer with frm = true")
         for name, times in Counter(lan.interface for lan in self.lans).items():
             if times > 1:
                 raise ValueError(f"lans: {name} is listed {times} times; keep one")
@@ -68,6 +93,6 @@ class NodeConfig(Section):
             if neighbor.asn == self.asn:
                 raise ValueError(
                     f"bgp.neighbors: {neighbor.address} is in our own AS{self.asn}; "
-                    "sessions must be external"
+                    "list it under bgp.routers to be its sidecar"
                 )
         return self

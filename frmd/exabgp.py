@@ -18,6 +18,7 @@ from pathlib import Path
 from exacast_bgp import exabgp_config, kernel
 from frmd import paths
 from frmd.config import NodeConfig
+from frmd.run_dir import write_private
 
 _FIRST_PAUSE = 0.2
 _LONGEST_PAUSE = 30.0
@@ -60,10 +61,11 @@ class Supervisor:
         self.restarts = 0
         self._kernel_routes = config.bgp.kernel_routes
         self._file = config.run_dir / paths.EXABGP_CONFIG
+        self._environment = config.run_dir / paths.EXABGP_ENVIRONMENT
         self._pid_file = config.run_dir / paths.EXABGP_PID
         process = [sys.executable, "-Pm", "exacast_bgp", str(config.run_dir / paths.BGP_SOCKET)]
         self._text = exabgp_config.render(config.asn, config.router_id, config.bgp, process)
-        self._needed = bool(config.bgp.neighbors)
+        self._needed = bool(config.bgp.sessions) and config.bgp.owns_exabgp
         self._running: _Running | None = None
 
     @property
@@ -108,15 +110,22 @@ class Supervisor:
         return None
 
     def _start(self) -> _Running:
-        self._file.touch(mode=0o600)
-        self._file.write_text(self._text)
+        write_private(self._file, self._text.encode())
         try:
             user = pwd.getpwuid(os.getuid()).pw_name
         except KeyError:
             user = "nobody"  # ExaBGP changes user only when it is root, and root has a name
+        write_private(self._environment, exabgp_config.environment(user).encode())
         child = subprocess.Popen(
-            [sys.executable, "-Pm", "exabgp", "--env-file", os.devnull, "server", self._file],
-            env=os.environ | exabgp_config.environment(user),
+            [
+                sys.executable,
+                "-Pm",
+                "exabgp",
+                "--env-file",
+                self._environment,
+                "server",
+                self._file,
+            ],
             stdin=subprocess.DEVNULL,
             start_new_session=True,
         )

@@ -5,7 +5,8 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterable
 
-from frmd.lan_socket import IGMP_ONLY, LanSocket, overflows
+from frmd import socket_filters
+from frmd.lan_socket import LanSocket, overflows
 from mcastlib import packets
 from mcastlib.alarm import Alarm
 from mcastlib.forwarding import Lan
@@ -54,7 +55,7 @@ class IgmpLan:
         self.lan = lan
         self._members = members
         self._on_change = on_change
-        self._port = LanSocket(lan, IGMP_ONLY)
+        self._port = LanSocket(lan, socket_filters.IGMP)
         self._alarm = Alarm(self._advance)
         self.router = router.Router(address, settings, self._alarm.now())
         asyncio.get_running_loop().add_reader(self._port.socket, self._read)

@@ -1,31 +1,33 @@
 """Builds a node's parts from its configuration, wires them together, and runs them."""
 
 import asyncio
-import fcntl
+import contextlib
 import logging
-import os
 import signal
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AsyncExitStack, asynccontextmanager
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Coroutine
+from contextlib import AsyncExitStack
+from typing import Any
 
 from exacast_bgp import link
-from frmd import control, paths
+from frmd import control, paths, run_dir
 from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
-from frmd.dataplane.engines import start_engine
-from frmd.dataplane.settings import Wiring
 from frmd.exabgp import Supervisor
+from frmd.frm.settings import FrmSettings
 from frmd.frm_service import FrmService
 from frmd.interfaces import Interfaces
 from frmd.interior import Interior
-from frmd.reports import Reports
-from mcastlib.errors import Failure
+from frmd.reports import Reporter, Reports
+from frmd.reports.bgp import BgpReporter
+from frmd.reports.frm import FrmReporter
+from frmd.reports.interior import InteriorReporter
+from migp.igmp.router import FIRST_RESPONSE
+
+_BGP_PATIENCE = 10.0
 
 log = logging.getLogger(__name__)
 
-_Handler = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None]]
+_Job = Coroutine[Any, Any, None]
 
 
 async def run(config: NodeConfig) -> None:
@@ -35,77 +37,79 @@ async def run(config: NodeConfig) -> None:
         asyncio.get_running_loop().add_signal_handler(how, stop.set)
 
     async with AsyncExitStack() as parts:
-        parts.enter_context(_claim(config.run_dir))
-        interfaces = await Interfaces.read()
-        lans = [interfaces.lan(settings) for settings in config.lans]
+        parts.enter_context(run_dir.claim(config.run_dir))
+        bgp, exabgp = BgpLink(config.for_bgp_process), Supervisor(config)
+        reporters: list[Reporter] = [BgpReporter(config, bgp, exabgp)]
+        multicast = _Multicast(config, config.frm, bgp) if config.frm else None
+        if multicast:
+            reporters += await multicast.start(parts)
+        await _open_sockets(config, bgp, Reports(config.asn, reporters), parts)
 
-        frm = FrmService(config)
-        wiring = Wiring(
-            asn=config.asn,
-            endpoint=config.frm.endpoint,
-            mtu=config.frm.mtu,
-            lans=tuple(lan for lan, _ in lans),
-            uplinks=interfaces.uplinks(config.dataplane.uplinks),
-            flow_source=frm.flow,
-        )
-        engine, reason = start_engine(config.dataplane.engine, wiring)
-        parts.callback(engine.close)
-        bgp = BgpLink(link.Configure(config.asn, config.bgp), frm.route_changed)
-        frm.start(engine, bgp.announce)
-        parts.callback(frm.close)
-        interior = Interior(lans, config.igmp, frm.members_changed)
-        parts.callback(interior.close)
-
-        exabgp = Supervisor(config)
-        reports = Reports(config, frm.border, interior, engine, reason, bgp, exabgp)
-        for name, handler, longest in (
-            (paths.BGP_SOCKET, bgp.serve, link.LONGEST_LINE),
-            (
-                paths.CONTROL_SOCKET,
-                control.ControlServer(reports.show).serve,
-                control.LONGEST_REQUEST,
-            ),
-        ):
-            await parts.enter_async_context(_listening(config.run_dir / name, handler, longest))
-
-        log.info("AS%d is running, with its forwarder at %s", config.asn, config.frm.endpoint)
+        log.info("AS%d is running", config.asn)
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(job) for job in (exabgp.run(), frm.retire_idle_flows())]
+            jobs = [exabgp.run(), *(multicast.jobs() if multicast else ())]
+            tasks = [group.create_task(job) for job in jobs]
             await stop.wait()
             for task in tasks:
                 task.cancel()
         # Only on request: after a crash, ExaBGP keeps the sessions for our successor.
         log.info("stopping")
+        bgp.retract()
         await exabgp.stop()
 
 
-def _claim(run_dir: Path) -> IO[Any]:
-    """The run directory's lock, held as long as the returned file is open."""
-    try:
-        run_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        lock = (run_dir / paths.LOCK).open("w")
-    except OSError as error:
-        raise Failure(
-            f"cannot use {run_dir}: {error.strerror}; set run_dir to a place you own"
-        ) from None
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        lock.close()
-        raise Failure(f"another frmd is using {run_dir}; stop it, or set another run_dir") from None
-    return lock
+class _Multicast:
+    """FRM, the data plane and the interior."""
+
+    def __init__(self, config: NodeConfig, settings: FrmSettings, bgp: BgpLink) -> None:
+        self._config = config
+        self._settings = settings
+        self._bgp = bgp
+        # A predecessor that stopped in good order would have removed its socket.
+        self._resuming = (config.run_dir / paths.CONTROL_SOCKET).exists()
+
+    async def start(self, parts: AsyncExitStack) -> list[Reporter]:
+        config, interfaces = self._config, await Interfaces.read()
+        lans = [interfaces.lan(settings) for settings in config.lans]
+        frm = self._frm = FrmService(
+            config.asn,
+            self._settings,
+            config.frm_customers,
+            lans=tuple(lan for lan, _ in lans),
+            uplinks=interfaces.uplinks(config.dataplane.uplinks),
+            choice=config.dataplane.engine,
+            announce=self._bgp.announce,
+            resuming=self._resuming,
+        )
+        parts.callback(frm.close)
+        await frm.link.listen()
+        self._bgp.on_carrier = frm.route_changed
+        interior = Interior(lans, config.igmp, frm.members_changed)
+        parts.callback(interior.close)
+        return [FrmReporter(config.asn, self._settings, frm), InteriorReporter(interior)]
+
+    def jobs(self) -> list[_Job]:
+        always = [self._frm.retire_idle_flows(), self._frm.watch_unwanted()]
+        return [*always, self._take_over()] if self._resuming else always
+
+    async def _take_over(self) -> None:
+        """Our predecessor's filter and eBPF tables are better than ours until we have relearnt."""
+        await asyncio.sleep(1.3 * FIRST_RESPONSE)
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._bgp.synced.wait(), _BGP_PATIENCE)
+        self._frm.take_over()
+        log.info("took over from an frmd that did not stop in good order")
 
 
-@asynccontextmanager
-async def _listening(path: Path, handler: _Handler, longest_line: int) -> AsyncIterator[None]:
-    """A Unix socket that only our own user can open."""
-    umask = os.umask(0o177)
-    try:
-        server = await asyncio.start_unix_server(handler, path, limit=longest_line)
-    finally:
-        os.umask(umask)
-    try:
-        yield
-    finally:
-        server.close()
-        path.unlink(missing_ok=True)
+async def _open_sockets(
+    config: NodeConfig, bgp: BgpLink, reports: Reports, parts: AsyncExitStack
+) -> None:
+    directory, user = config.run_dir, config.bgp.existing_exabgp_user
+    saved = link.TO_PROCESS.encode(config.for_bgp_process)
+    run_dir.write_private(directory / link.SAVED_CONFIGURE, saved, user)
+    server = control.ControlServer(reports.show)
+    for socket in (
+        run_dir.listening(directory / paths.BGP_SOCKET, bgp.serve, link.LONGEST_LINE, user),
+        run_dir.listening(directory / paths.CONTROL_SOCKET, server.serve, control.LONGEST_REQUEST),
+    ):
+        await parts.enter_async_context(socket)

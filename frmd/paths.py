@@ -8,6 +8,7 @@ CONTROL_SOCKET = "control.sock"
 BGP_SOCKET = "bgp.sock"
 LOCK = "frmd.lock"
 EXABGP_CONFIG = "exabgp.conf"
+EXABGP_ENVIRONMENT = "exabgp.env"
 EXABGP_PID = "exabgp.pid"
 
 LONGEST_RUN_DIR = 107 - len(f"/{CONTROL_SOCKET}")

@@ -5,7 +5,9 @@ Configuration and routes use `ipaddress` objects.
 """
 
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
+
+import radix
 
 from mcastlib.errors import BadInput
 
@@ -31,12 +33,34 @@ class Channel(NamedTuple):
         return f"({text(self.source) if self.source else '*'}, {text(self.group)})"
 
 
+Value = TypeVar("Value")
+
+
+class PrefixTable(Generic[Value]):
+    """Longest-prefix match of packed addresses, in both families."""
+
+    def __init__(self) -> None:
+        self._tree = radix.Radix()
+
+    def __setitem__(self, prefix: Prefix, value: Value) -> None:
+        self._tree.add(str(prefix)).data["value"] = value
+
+    def longest_match(self, address: bytes) -> Value | None:
+        node = self._tree.search_best(packed=address)
+        return None if node is None else node.data["value"]
+
+
 def text(address: bytes) -> str:
     return str(ip_address(address))
 
 
 def is_multicast(address: bytes) -> bool:
     return address[0] >> 4 == 0xE if len(address) == 4 else address[0] == 0xFF
+
+
+def is_link_local(address: bytes) -> bool:
+    """Whether this is an IPv6 unicast address in fe80::/10."""
+    return len(address) == 16 and address[0] == 0xFE and address[1] >> 6 == 2
 
 
 def is_routable_group(address: bytes) -> bool:

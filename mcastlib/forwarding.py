@@ -4,11 +4,11 @@ Forwarding is the same for every protocol: match a packet, then copy it to a lis
 each a LAN or a tunnel with a header.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple, dataclass, field
 from typing import NamedTuple
 
-from mcastlib.addresses import Prefix, text
+from mcastlib.addresses import Channel, Prefix, text
 
 LARGEST_PACKET = 0xFFFF
 
@@ -24,6 +24,14 @@ class Endpoint(NamedTuple):
         return f"{host}:{self.port}" if len(self.address) == 4 else f"[{host}]:{self.port}"
 
 
+def sending_endpoints(ours: Iterable[Endpoint]) -> list[Endpoint]:
+    """Those that our packets come from: the first of each family."""
+    by_family: dict[int, Endpoint] = {}
+    for endpoint in ours:
+        by_family.setdefault(len(endpoint.address), endpoint)
+    return list(by_family.values())
+
+
 @dataclass(frozen=True, slots=True)
 class Lan:
     """An interface with hosts on it."""
@@ -36,23 +44,53 @@ class Lan:
     """Where its senders' addresses are. A packet from elsewhere was put there by a router."""
 
 
-class Tunnel(NamedTuple):
-    """One copy that a source sends."""
+class FlowKey(NamedTuple):
+    channel: Channel
+    relayed: bool = False
+    """The packets come from a tunnel, for customers that we aggregate, rather than from a LAN."""
 
+
+class Tunnel(NamedTuple):
+    """One copy that the root of a tree sends."""
+
+    asn: int
     to: Endpoint
     header: bytes
-    """Complete but for the sequence number and checksum."""
+    """Complete but for the origin, sequence number and checksum."""
 
 
 @dataclass(frozen=True, slots=True)
 class Flow:
-    """How the packets of one local sender to one group leave the domain."""
+    """How one sender's packets to one group start down a tree of ours."""
 
     tunnels: tuple[Tunnel, ...] = ()
     fits: int = LARGEST_PACKET
     """The largest packet that stays within the tunnel MTU under these headers."""
     could_fit: int = LARGEST_PACKET
     """The largest packet that would, under the smallest headers that can carry this tree."""
+    domains: int = 0
+    """The member domains on the tree."""
+
+
+@dataclass(slots=True)
+class Usage:
+    """What a flow has sent."""
+
+    packets: int = 0
+    bytes: int = 0
+    copies: int = 0
+    domain_packets: int = 0
+    """Each packet, counted once for every domain that it was addressed to."""
+
+    def __add__(self, other: "Usage") -> "Usage":
+        return Usage(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+
+class NeighborChannel(NamedTuple):
+    """A channel, on the way to or from a neighbouring FRM domain."""
+
+    asn: int
+    channel: Channel
 
 
 @dataclass(frozen=True, slots=True)

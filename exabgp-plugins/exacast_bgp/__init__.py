@@ -7,8 +7,9 @@ Without I/O:
     attributes      the three FRM path attributes
     routes          AS paths, routes and their attributes
     settings        the [bgp] section of a node's configuration
-    speaker         import checks, best path, export by relation
-    events          ExaBGP's JSON, read into records
+    speaker         the routing tables; `standalone` and `sidecar` are its two policies
+    skim            passing over the routes that a sidecar has no use for
+    events          ExaBGP's JSON, read into records; `path_attributes` checks a route's
     commands        ExaBGP's text commands, in an order that it cannot disturb
     exabgp_config   ExaBGP's own configuration file
     link            the messages between this process and frmd

@@ -23,6 +23,8 @@ DIGEST_SIZE = 16
 
 _PARAM = struct.Struct(f"!HBBIIII{DIGEST_SIZE}sH")
 _BFVAL = struct.Struct("!II")
+_SENDS_FROM = 1
+_MAX_SENDS_FROM = 2
 _ADDRESS_SIZES = {1: 4, 2: 16}  # by IANA address family number
 
 
@@ -42,16 +44,18 @@ class Param:
     generation: int
     digest: bytes
     forwarder: Endpoint
+    sends_from: tuple[bytes, ...] = ()
+    """Where the origin's packets come from, if not from this forwarder."""
 
     def encode(self) -> bytes:
         address, port = self.forwarder
         family = 1 if len(address) == 4 else 2
         identity = (self.origin, self.filter_size, self.epoch, self.generation, self.digest)
-        return _PARAM.pack(self.hash_count, VERSION, family, *identity, port) + address
+        options = b"".join(bytes((_SENDS_FROM, len(each))) + each for each in self.sends_from)
+        return _PARAM.pack(self.hash_count, VERSION, family, *identity, port) + address + options
 
     @classmethod
     def decode(cls, value: bytes) -> "Param":
-        """Bytes after the address are skipped: they are room for compatible additions."""
         if len(value) > 2 and value[2] != VERSION:
             raise MalformedAttribute(f"PARAM has version {value[2]}; we speak {VERSION}")
         if len(value) < _PARAM.size:
@@ -66,8 +70,15 @@ class Param:
             raise MalformedAttribute(f"PARAM has {hashes} hashes; the range is 1 to {MAX_HASHES}")
         if port == 0:
             raise MalformedAttribute("PARAM has forwarder port 0")
-        _check_filter_size(size)
-        return cls(hashes, origin, size, epoch, generation, digest, Endpoint(address, port))
+        check_filter_size(size)
+        sends_from = _read_options(value[_PARAM.size + len(address) :])
+        forwarder = Endpoint(address, port)
+        return cls(hashes, origin, size, epoch, generation, digest, forwarder, sends_from)
+
+    @property
+    def addresses(self) -> tuple[int, Endpoint, tuple[bytes, ...]]:
+        """Who it is and where: all that does not change with the filter."""
+        return self.origin, self.forwarder, self.sends_from
 
     def older_than(self, other: "Param") -> bool:
         """By serial number arithmetic (RFC 1982), so that generations may wrap."""
@@ -91,7 +102,7 @@ class Segment:
         if len(value) <= _BFVAL.size:
             raise MalformedAttribute(f"BFVAL is cut short at {len(value)} bytes")
         size, offset = _BFVAL.unpack_from(value)
-        _check_filter_size(size)
+        check_filter_size(size)
         data = value[_BFVAL.size :]
         if offset + len(data) > size:
             raise MalformedAttribute(f"BFVAL runs past the end of its {size}-byte filter")
@@ -121,8 +132,8 @@ def position_width(filter_size: int) -> int:
     return (filter_size * 8).bit_length() - 1
 
 
-def digest_of(group_filter: bytes) -> bytes:
-    return hashlib.sha256(group_filter).digest()[:DIGEST_SIZE]
+def digest_of(group_filter: bitarray) -> bytes:
+    return hashlib.sha256(memoryview(group_filter)).digest()[:DIGEST_SIZE]
 
 
 @dataclass(frozen=True, slots=True)
@@ -137,8 +148,29 @@ class FrmValues:
     def size(self) -> int:
         return len(self.param) + len(self.bfval or b"") + len(self.update or b"")
 
+    def emptied(self) -> "FrmValues":
+        """The same forwarder with a filter that holds nothing, and that never changes."""
+        nothing = bitarray(MIN_FILTER * 8)
+        origin, forwarder, sends_from = Param.decode(self.param).addresses
+        param = Param(1, origin, MIN_FILTER, 0, 0, digest_of(nothing), forwarder, sends_from)
+        return FrmValues(param.encode(), Segment(MIN_FILTER, 0, nothing.tobytes()).encode())
 
-def _check_filter_size(size: int) -> None:
+
+def _read_options(data: bytes) -> tuple[bytes, ...]:
+    """The sending addresses among PARAM's options. Options of other types are skipped."""
+    addresses = []
+    while data:
+        if len(data) < 2 or len(data) < 2 + data[1]:
+            raise MalformedAttribute("PARAM ends inside an option")
+        if data[0] == _SENDS_FROM:
+            addresses.append(data[2 : 2 + data[1]])
+        data = data[2 + data[1] :]
+    if len(addresses) > _MAX_SENDS_FROM or any(len(each) not in (4, 16) for each in addresses):
+        raise MalformedAttribute("PARAM's sending addresses are too many, or of no family")
+    return tuple(addresses)
+
+
+def check_filter_size(size: int) -> None:
     if not MIN_FILTER <= size <= MAX_FILTER or size & (size - 1):
         raise MalformedAttribute(
             f"a filter of {size} bytes is not a power of two from {MIN_FILTER} to {MAX_FILTER}"

@@ -4,7 +4,8 @@ ExaBGP files pending routes under their attribute set and sends the sets in orde
 After p=X, p=Y, p=X the neighbour is left with Y. Two rules prevent that:
 
 * Every command has an attribute set of its own. A serial number goes in an attribute that never
-  reaches the neighbour: LOCAL_PREF on an external session, MED on a withdrawal.
+  reaches the neighbour: LOCAL_PREF on an external session, MED on a withdrawal. An internal
+  session has no such attribute, but there only carriers change, and PARAM numbers their versions.
 * Commands go in batches that name a route at most once, each after the last is acknowledged.
   Versions that come faster replace each other here, where memory is bounded by the routes.
 """
@@ -16,7 +17,8 @@ from collections import deque
 from exacast_bgp.routes import AsPath, PathAttributes
 from mcastlib.addresses import Address, Prefix
 
-SHOW_SESSIONS = "show neighbor summary"
+ENABLE_ACKS = "enable-ack"
+SHOW_SESSIONS = "show neighbor json"
 SHOW_ADVERTISED = "show adj-rib out"
 
 _BATCH = 64
@@ -73,10 +75,9 @@ class CommandQueue:
         serial = next(self._serials) & 0xFFFFFFFF
         if route is None:
             return f"neighbor {peer} withdraw route {prefix} med {serial}"
-        words = [
-            f"neighbor {peer} announce route {prefix} next-hop self origin {route.origin}",
-            f"as-path {_path(route.path)} local-preference {serial}",
-        ]
+        words = [f"neighbor {peer} announce route {prefix} next-hop self origin {route.origin}"]
+        if route.path.segments:  # only toward an internal peer is it empty
+            words.append(f"as-path {_path(route.path)} local-preference {serial}")
         if route.aggregator:
             words.append(f"aggregator ( {route.aggregator} )")
         words += [

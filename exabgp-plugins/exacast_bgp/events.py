@@ -1,31 +1,17 @@
 """The lines that ExaBGP writes to its process, read into records."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
 from ipaddress import ip_address, ip_network
 from typing import Any
 
-from exacast_bgp.routes import (
-    EXTENDED_LENGTH,
-    OPTIONAL,
-    PARTIAL,
-    TRANSITIVE,
-    AsPath,
-    PathAttributes,
-    PathSegment,
-    RawAttribute,
-    Route,
-)
+from exacast_bgp.path_attributes import read_attributes
+from exacast_bgp.routes import Route
 from mcastlib.addresses import Address, Prefix
 
 _UNICAST = ("ipv4 unicast", "ipv6 unicast")
-# ORIGIN, AS_PATH, NEXT_HOP, LOCAL_PREF, AGGREGATOR, AS4_PATH and AS4_AGGREGATOR are transitive,
-# but each speaker writes them anew.
-_REWRITTEN = {1, 2, 3, 5, 7, 17, 18}
-_ATOMIC_AGGREGATE = 6
-# The three kinds of community. Passing on anything else sets its Partial bit (RFC 4271 5).
-_RECOGNISED = {_ATOMIC_AGGREGATE, 8, 16, 32}
+_NO_NEXT_HOP = "no-nexthop"
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +28,14 @@ class Update:
     peer: Address
     announced: tuple[Route, ...] = ()
     withdrawn: tuple[Prefix, ...] = ()
+    invalid: tuple[Prefix, ...] = ()
+    """Announced with attributes that make it a withdrawal (RFC 7606)."""
+
+
+@dataclass(frozen=True, slots=True)
+class RefreshMark:
+    peer: Address
+    end: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,13 +44,21 @@ class Ack:
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
-    """One line of the reply to a `show` command."""
+class Established:
+    """The answer to `commands.SHOW_SESSIONS`: for each session, whether it has route refresh."""
 
-    text: str
+    can_refresh: Mapping[Address, bool]
 
 
-Event = SessionChange | Update | Ack | Answer
+@dataclass(frozen=True, slots=True)
+class Advertised:
+    """One line of the answer to `commands.SHOW_ADVERTISED`."""
+
+    peer: Address
+    prefix: Prefix
+
+
+Event = SessionChange | Update | RefreshMark | Ack | Established | Advertised
 
 
 class UnreadableEvent(Exception):
@@ -65,82 +67,65 @@ class UnreadableEvent(Exception):
 
 def read_event(line: bytes) -> Event | None:
     """The event on this line; None for one that does not concern us."""
-    if not line.startswith(b"{"):
-        words = line.decode(errors="replace").strip()
-        return Ack(words == "done") if words in ("done", "error") else Answer(words)
     try:
-        return _read_json(json.loads(line))
+        if line.startswith(b"{"):
+            return _read_json(json.loads(line))
+        if line.startswith(b"["):
+            return _read_sessions(json.loads(line))
+        match line.decode().split():
+            case ["done" | "error" as outcome]:
+                return Ack(outcome == "done")
+            case [peer, "ipv4" | "ipv6", "unicast", prefix, *_]:
+                return Advertised(ip_address(peer), ip_network(prefix))
+        return None
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise UnreadableEvent(f"{error!r} in {line[:200]!r}") from None
 
 
+def _read_sessions(sessions: list[dict[str, Any]]) -> Established:
+    peers = (session["peer"] for session in sessions if session["fsm"] == "ESTABLISHED")
+    return Established(
+        {ip_address(p["address"]): bool(p["capabilities"]["route-refresh"]) for p in peers}
+    )
+
+
 def _read_json(event: dict[str, Any]) -> Event | None:
-    if event["type"] not in ("state", "update"):
+    if event["type"] not in ("state", "update", "refresh"):
         return None
     neighbor = event["neighbor"]
     peer = ip_address(neighbor["address"]["peer"])
-    if event["type"] == "state":
-        state = neighbor["state"]
-        known = state in ("up", "down")
-        return SessionChange(peer, state == "up", neighbor.get("reason", "")) if known else None
-    update = neighbor["message"].get("update", {})
-    withdrawn = tuple(
-        _prefix(entry)
-        for family in _UNICAST
-        for entry in update.get("withdraw", {}).get(family, ())
-    )
+    if neighbor.get("direction") == "send":
+        return None
+    match event["type"], neighbor:
+        case "update", {"message": message}:
+            return _read_update(peer, message.get("update", {}), event.get("body"))
+        case "state", {"state": "up" | "down" as state}:
+            return SessionChange(peer, state == "up", neighbor.get("reason", ""))
+        case "refresh", {"route-refresh": {"subtype": "begin" | "end" as mark}}:
+            return RefreshMark(peer, mark == "end")
+    return None
+
+
+def _read_update(peer: Address, update: dict[str, Any], body: str | None) -> Update:
+    withdrawn = (e for family in _UNICAST for e in update.get("withdraw", {}).get(family, ()))
     reachable = [
-        (_prefix(entry), ip_address(next_hop))
+        (_prefix(entry), next_hop != _NO_NEXT_HOP)
         for family in _UNICAST
         for next_hop, entries in update.get("announce", {}).get(family, {}).items()
         for entry in entries
     ]
-    if not reachable:
-        return Update(peer, withdrawn=withdrawn)
-    attributes = _attributes(update.get("attribute", {}), bytes.fromhex(event["body"][2:]))
-    routes = tuple(Route(prefix, peer, next_hop, attributes) for prefix, next_hop in reachable)
-    return Update(peer, routes, withdrawn)
+    raw = bytes.fromhex(body[2:]) if body else None
+    attributes = read_attributes(update.get("attribute", {}), raw) if reachable else None
+    return Update(
+        peer,
+        announced=tuple(
+            Route(p, peer, attributes) for p, sound in reachable if attributes and sound
+        ),
+        withdrawn=tuple(map(_prefix, withdrawn)),
+        invalid=tuple(prefix for prefix, sound in reachable if not (attributes and sound)),
+    )
 
 
 def _prefix(entry: dict[str, str]) -> Prefix:
     # The bits after a prefix's length are of no meaning on the wire, and may be set.
     return ip_network(entry["nlri"], strict=False)
-
-
-def _attributes(parsed: dict[str, Any], body: bytes) -> PathAttributes:
-    """What selection needs comes from ExaBGP's reading. What is passed on comes from the bytes."""
-    segments = tuple(
-        PathSegment(segment["element"] == "as-sequence", tuple(segment["value"]))
-        for segment in parsed.get("as-path", {}).values()
-        if segment["value"]
-    )
-    others: dict[int, RawAttribute] = {}
-    for code, flags, value in _walk_attributes(body):
-        if code in _REWRITTEN or not flags & TRANSITIVE:
-            continue
-        # A router further on would reset its session over a malformed well-known attribute.
-        sound = not (flags & OPTIONAL or value) if code == _ATOMIC_AGGREGATE else flags & OPTIONAL
-        if sound:
-            flags = flags & (OPTIONAL | TRANSITIVE | PARTIAL) | (
-                0 if code in _RECOGNISED else PARTIAL
-            )
-            others.setdefault(code, RawAttribute(code, flags, value))
-    origin = parsed.get("origin")
-    return PathAttributes(
-        path=AsPath(segments),
-        origin=origin if origin in ("igp", "egp") else "incomplete",
-        med=parsed.get("med", 0),
-        aggregator=parsed.get("aggregator"),
-        others=tuple(sorted(others.values())),
-    )
-
-
-def _walk_attributes(body: bytes) -> Iterator[RawAttribute]:
-    at = 2 + int.from_bytes(body[:2])
-    end = at + 2 + int.from_bytes(body[at : at + 2])
-    at += 2
-    while at < end:
-        flags, code = body[at], body[at + 1]
-        start = at + (4 if flags & EXTENDED_LENGTH else 3)
-        at = start + int.from_bytes(body[at + 2 : start])
-        yield RawAttribute(code, flags, body[start:at])

@@ -1,6 +1,7 @@
 """Best routes in the kernel's main table, kept there through link flaps and restarts."""
 
 import asyncio
+import contextlib
 import errno
 import logging
 import socket
@@ -68,6 +69,8 @@ class KernelRoutes:
         except NetlinkError as error:
             self.refused += 1
             log.warning("the kernel refused the route to %s via %s: %s", prefix, next_hop, error)
+            with contextlib.suppress(NetlinkError):  # the old one is not what we now advertise
+                await _change(netlink, prefix, None)
 
 
 async def remove_all() -> None:

@@ -18,6 +18,8 @@ from mcastlib.messages import HEX_BYTES, LineCodec
 
 LONGEST_LINE = 16 << 20
 MAX_LISTED_ROUTES = 10_000
+SAVED_CONFIGURE = "bgp.json"
+"""Beside the socket, so that a process that starts while frmd is down can route all the same."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Configure:
     asn: int
     settings: BgpSettings
     """Its passwords travel masked."""
+    carriers: tuple[Prefix, ...] = ()
+    aggregated: tuple[int, ...] = ()
     version: Literal[1] = 1
     kind: Literal["configure"] = "configure"
 
@@ -33,7 +37,8 @@ class Configure:
 @dataclass(frozen=True)
 class Originate:
     prefix: Prefix
-    values: FrmValues
+    values: FrmValues | None
+    """None takes us out of others' trees."""
     kind: Literal["originate"] = "originate"
 
 
@@ -65,6 +70,8 @@ class SessionState:
     peer: Address
     received: int
     advertised: int
+    prefixes_heard: int
+    """Announcements and withdrawals, kept or not."""
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,13 @@ from exacast_bgp.router import Router
 from mcastlib.messages import BadMessage
 
 _RECONNECT = 0.1
+_CHUNK = 1 << 20
 
 log = logging.getLogger(__name__)
 
 
 class Process:
-    """Runs until ExaBGP closes its input. It speaks only once frmd has configured it."""
+    """Runs until ExaBGP closes its input. It speaks only once it knows frmd's configuration."""
 
     def __init__(self, daemon_socket: Path) -> None:
         self._daemon_socket = daemon_socket
@@ -28,41 +29,46 @@ class Process:
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
-        events = asyncio.StreamReader(limit=link.LONGEST_LINE)
+        events = asyncio.StreamReader(limit=_CHUNK)
         await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(events), sys.stdin)
         self._commands, _ = await loop.connect_write_pipe(asyncio.Protocol, sys.stdout)
-        self._first_try_over = asyncio.Event()
         async with asyncio.TaskGroup() as self._tasks:
+            with contextlib.suppress(OSError, BadMessage):
+                saved = self._daemon_socket.with_name(link.SAVED_CONFIGURE)
+                self._configure(saved.read_bytes())
             self._tasks.create_task(self._serve_daemon())
-            # Sessions seen from their start need no recovery, which is worth a short wait.
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._first_try_over.wait(), 1)
-            while line := await events.readline():
+            unfinished = b""
+            while chunk := await events.read(_CHUNK):
+                *lines, unfinished = (unfinished + chunk).split(b"\n")
                 if self._router is not None:
-                    self._router.read(line)
+                    self._router.read(lines)
             raise SystemExit
 
     async def _serve_daemon(self) -> None:
+        refused = False
         while True:
             try:
                 reader, writer = await asyncio.open_unix_connection(
                     self._daemon_socket, limit=link.LONGEST_LINE
                 )
                 with contextlib.closing(writer):
-                    await self._converse(reader, writer)
-                log.warning("frmd has gone; routing goes on without it")
+                    if line := await reader.readline():
+                        await self._configure(line).serve(reader, writer)
+                        log.warning("frmd has gone; routing goes on without it")
             except BadMessage as error:
                 log.error("frmd and this process are of different versions? %s", error)
                 await asyncio.sleep(5)
+            except PermissionError:
+                if not refused:
+                    log.error(
+                        "may not open %s; check bgp.existing_exabgp_user", self._daemon_socket
+                    )
+                refused = True
             except OSError:
                 pass
-            self._first_try_over.set()
             await asyncio.sleep(_RECONNECT)
 
-    async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        line = await reader.readline()
-        if not line:
-            return
+    def _configure(self, line: bytes) -> Router:
         configure = link.TO_PROCESS.decode(line)
         if not isinstance(configure, link.Configure):
             raise BadMessage(f"expected configure, got {configure.kind}")
@@ -72,5 +78,4 @@ class Process:
         elif self._router.configured != configure:
             log.warning("the configuration has changed; restarting to take it up")
             raise SystemExit
-        self._first_try_over.set()
-        await self._router.serve(reader, writer)
+        return self._router

@@ -4,78 +4,90 @@ ExaBGP respawns its process and tells it nothing, while sessions and announced r
 process asks which sessions are up and what they hold from us, then asks each neighbour for its
 routes again. Until those are in, it changes nothing: neighbours, kernel and frmd keep what they
 have. On a first start no session is up, and recovery ends with the two answers.
+
+Only a refresh with marked ends (RFC 7313) can be told from ordinary churn, and one router accepts
+the request and sends nothing. So a neighbour that marks no beginning has its session reset.
 """
 
+import logging
 from collections import defaultdict
-from ipaddress import ip_address, ip_network
+from collections.abc import Mapping
 
 from exacast_bgp import commands
 from exacast_bgp.commands import CommandQueue
+from exacast_bgp.events import Ack, Advertised, Established, Event, RefreshMark, SessionChange
 from exacast_bgp.speaker import Speaker
 from mcastlib.addresses import Address, Prefix
 
-_QUIET = 1.0
-"""Without an update for this long, a refresh counts as complete."""
-_SILENT = 6.0
-"""A neighbour that has not begun to answer by now has its session reset instead."""
-_LONGEST = 120.0
-"""A busy neighbour is never quiet."""
+_SLOWEST_START = 6.0
+_SLOWEST_END = 120.0
+_AFTERMATH = 1.0
+"""An ExaBGP sends routes that it had queued already after the end mark."""
+
+log = logging.getLogger(__name__)
 
 
 class Recovery:
-    def __init__(self, speaker: Speaker, queue: CommandQueue, now: float) -> None:
+    def __init__(self, speaker: Speaker, queue: CommandQueue, owns_exabgp: bool) -> None:
         self._speaker = speaker
         self._queue = queue
-        self._started = self._last_update = now
-        self._answered = False
-        self._established: set[Address] = set()
+        self._owns_exabgp = owns_exabgp
+        self._can_refresh: Mapping[Address, bool] | None = None
         self._witnessed: set[Address] = set()
         self._leftovers: dict[Address, list[Prefix]] = defaultdict(list)
-        self._silent: set[Address] = set()
+        self._asked_at: float | None = None
+        self._limits: dict[Address, float] = {}
+        """For each neighbour whose refresh has not ended, how long after asking we give up."""
+        self._earliest_end = 0.0
         queue.add(commands.SHOW_SESSIONS)
-        queue.add(commands.SHOW_ADVERTISED)
+        if owns_exabgp:
+            queue.add(commands.SHOW_ADVERTISED)
 
-    def answer(self, line: str) -> None:
-        words = line.split()
-        try:
-            peer = ip_address(words[0])
-            if "established" in words:
-                self._established.add(peer)
-            elif words[2] == "unicast":
-                self._leftovers[peer].append(ip_network(words[3]))
-        except (IndexError, ValueError):
-            return  # the table's heading
+    def is_for_predecessor(self, event: Event | None) -> bool:
+        """ExaBGP acknowledges to us the last commands of the process that died."""
+        return isinstance(event, Ack) and self._can_refresh is None
 
-    def session_changed(self, peer: Address) -> None:
-        """A session whose start or end we see needs no recovery."""
-        self._witnessed.add(peer)
-        self._silent.discard(peer)
-
-    def heard_from(self, peer: Address, now: float) -> None:
-        self._silent.discard(peer)
-        self._last_update = now
+    def note(self, event: Event | None, now: float) -> None:
+        match event:
+            case Established(can_refresh):
+                self._can_refresh = can_refresh
+            case Advertised(peer, prefix) if self._can_refresh is not None:
+                self._leftovers[peer].append(prefix)
+            case SessionChange(peer):  # one whose start or end we see needs no recovery
+                self._witnessed.add(peer)
+                self._limits.pop(peer, None)
+            case RefreshMark(peer, end=False) if peer in self._limits:
+                self._limits[peer] = _SLOWEST_END
+            case RefreshMark(peer) if peer in self._limits:
+                del self._limits[peer]
+                self._earliest_end = now + _AFTERMATH
 
     def finished(self, now: float) -> bool:
         """Take the next step, and say whether there are no more."""
-        if not self._answered:
-            if not self._queue.idle:
+        if self._asked_at is None:
+            if self._can_refresh is None or not self._queue.idle:
                 return False
-            self._answered = True
-            self._adopt_sessions()
-            self._started = self._last_update = now
-        if self._silent and now > self._started + _SILENT:
-            for peer in self._silent:
-                self._queue.add(commands.teardown(peer))
-            self._silent.clear()
-        quiet = now > self._last_update + _QUIET or now > self._started + _LONGEST
-        return not self._established or (quiet and not self._silent)
+            self._asked_at = now
+            self._adopt_sessions(self._can_refresh)
+        for peer in [peer for peer, limit in self._limits.items() if now > self._asked_at + limit]:
+            del self._limits[peer]
+            self._start_over(peer)
+        return not self._limits and now >= self._earliest_end
 
-    def _adopt_sessions(self) -> None:
-        self._established &= self._speaker.neighbors.keys() - self._witnessed
-        for peer in self._established:
+    def _adopt_sessions(self, can_refresh: Mapping[Address, bool]) -> None:
+        for peer in can_refresh.keys() & self._speaker.sessions.keys() - self._witnessed:
             self._speaker.session_up(peer, self._leftovers.pop(peer, ()))
-            self._queue.add(commands.refresh(peer))
-        self._silent = set(self._established)
+            if can_refresh[peer]:
+                self._limits[peer] = _SLOWEST_START
+                self._queue.add(commands.refresh(peer))
+            else:
+                self._start_over(peer)
         # These sessions ended unseen. All that we have for them is still to be sent.
         for peer in self._leftovers:
             self._queue.add(commands.forget_advertised(peer))
+
+    def _start_over(self, peer: Address) -> None:
+        if self._owns_exabgp:
+            self._queue.add(commands.teardown(peer))
+        else:
+            log.warning("%s may not have sent all its routes again; reset that session", peer)

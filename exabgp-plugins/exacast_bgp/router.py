@@ -14,20 +14,15 @@ from collections import Counter
 
 from exacast_bgp import commands, kernel, link
 from exacast_bgp.commands import CommandQueue
-from exacast_bgp.events import (
-    Ack,
-    Answer,
-    Event,
-    SessionChange,
-    UnreadableEvent,
-    Update,
-    read_event,
-)
+from exacast_bgp.events import Ack, Event, SessionChange, UnreadableEvent, Update, read_event
 from exacast_bgp.recovery import Recovery
-from exacast_bgp.speaker import Speaker
-from mcastlib.addresses import Address, Prefix
+from exacast_bgp.sidecar import SidecarSpeaker
+from exacast_bgp.skim import Skimmer
+from exacast_bgp.standalone import StandaloneSpeaker
+from mcastlib.addresses import Address
 
 COUNTERS = {
+    "invalid_route": "a route without ORIGIN or NEXT_HOP, or with AS 0 or a confederation's path",
     "session_lost": "an established session ended",
     "command_refused": "ExaBGP answered a command with an error",
     "unreadable_event": "a line from ExaBGP that could not be read",
@@ -45,45 +40,56 @@ class Router:
     def __init__(self, configured: link.Configure, to_exabgp: asyncio.WriteTransport) -> None:
         self.configured = configured
         self._to_exabgp = to_exabgp
-        self._speaker = Speaker(configured.asn, configured.settings)
+        asn, settings = configured.asn, configured.settings
+        self._speaker = (
+            SidecarSpeaker(asn, settings)
+            if settings.is_sidecar
+            else StandaloneSpeaker(asn, settings, configured.aggregated)
+        )
+        self._speaker.awaited.update(configured.carriers)
+        self._skimmer = Skimmer(settings.attribute_codes.param) if settings.is_sidecar else None
+        self._owns_exabgp = settings.owns_exabgp
         self._queue = CommandQueue()
-        self._recovery: Recovery | None = Recovery(self._speaker, self._queue, time.monotonic())
+        self._recovery: Recovery | None = Recovery(self._speaker, self._queue, self._owns_exabgp)
         self._recovered = asyncio.Event()
-        self._kernel = kernel.KernelRoutes() if configured.settings.kernel_routes else None
+        self._kernel = kernel.KernelRoutes() if settings.kernel_routes else None
         self._counters: Counter[str] = Counter()
-        self._own_carriers: set[Prefix] = set()
-        self._carriers: set[Prefix] = set()
-        self._unreported: set[Prefix] = set()
+        self._heard: Counter[Address] = Counter()
         self._news = asyncio.Event()
-        self._grace: asyncio.TimerHandle | None = None
+        self._grace = asyncio.get_running_loop().call_later(_DAEMON_GRACE, self._leave_frm)
+        to_exabgp.write(f"{commands.ENABLE_ACKS}\n".encode())
 
     async def run(self) -> None:
         while self._recovery is not None:
             self._flush()
             await asyncio.sleep(_TICK)
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(kernel.watch_links(self._link_gained, self._link_lost))
+            if self._owns_exabgp:
+                tasks.create_task(kernel.watch_links(self._link_gained, self._link_lost))
             if self._kernel:
                 tasks.create_task(self._kernel.run())
 
-    def read(self, line: bytes) -> None:
-        try:
-            self._handle(read_event(line))
-        except UnreadableEvent as error:
-            self._counters["unreadable_event"] += 1
-            log.warning("cannot read an event from ExaBGP: %s", error)
+    def read(self, lines: list[bytes]) -> None:
+        for line in lines:
+            if self._skimmer and not self._skimmer.matters(line):
+                continue
+            try:
+                self._handle(read_event(line))
+            except UnreadableEvent as error:
+                self._counters["unreadable_event"] += 1
+                log.warning("cannot read an event from ExaBGP: %s", error)
+        for peer, prefixes in self._skimmer.take_passed_over() if self._skimmer else ():
+            self._heard[peer] += prefixes
         self._flush()
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         """Talk to frmd until it goes."""
-        if self._grace:
-            self._grace.cancel()
+        self._grace.cancel()
         reporter = asyncio.create_task(self._report_carriers(writer))
         try:
             while (line := await reader.readline()).endswith(b"\n"):
                 match link.TO_PROCESS.decode(line):
                     case link.Originate(prefix, values):
-                        self._own_carriers.add(prefix)
                         self._speaker.originate(prefix, values)
                         self._flush()
                     case link.Inspect(routes):
@@ -93,35 +99,43 @@ class Router:
             self._grace = asyncio.get_running_loop().call_later(_DAEMON_GRACE, self._leave_frm)
 
     def _handle(self, event: Event | None) -> None:
+        if self._recovery:
+            if self._recovery.is_for_predecessor(event):
+                return
+            self._recovery.note(event, time.monotonic())
         match event:
-            case Update(peer, announced, withdrawn):
-                if self._recovery and peer in self._speaker.received:
-                    self._recovery.heard_from(peer, time.monotonic())
-                for prefix in withdrawn:
-                    self._speaker.withdraw(peer, prefix)
-                for route in announced:
-                    self._speaker.announce(route)
-            case SessionChange(peer) if peer in self._speaker.neighbors:
+            case Update():
+                self._update(event)
+            case SessionChange(peer) if peer in self._speaker.sessions:
                 self._session_changed(event)
             case Ack(ok):
                 self._queue.acknowledge()
                 if not ok:
                     self._counters["command_refused"] += 1
                     log.warning("ExaBGP refused a command")
-            case Answer(text) if self._recovery:
-                self._recovery.answer(text)
+
+    def _update(self, update: Update) -> None:
+        gone = (*update.withdrawn, *update.invalid)
+        self._heard[update.peer] += len(gone) + len(update.announced)
+        self._counters["invalid_route"] += len(update.invalid)
+        for prefix in gone:
+            self._speaker.withdraw(update.peer, prefix)
+        for route in update.announced:
+            self._speaker.announce(route)
+            if self._skimmer and route.prefix in self._speaker.best:
+                self._skimmer.watch(route.prefix, True)
 
     def _session_changed(self, change: SessionChange) -> None:
-        if self._recovery:
-            self._recovery.session_changed(change.peer)
         if change.up:
             log.info("the session with %s is up", change.peer)
+            del self._heard[change.peer]
             self._speaker.session_up(change.peer)
         elif change.peer in self._speaker.received:
             log.warning("the session with %s is down: %s", change.peer, change.reason)
             self._counters["session_lost"] += 1
             self._speaker.session_down(change.peer)
-            self._queue.add(commands.forget_advertised(change.peer))
+            if self._owns_exabgp:
+                self._queue.add(commands.forget_advertised(change.peer))
 
     def _flush(self) -> None:
         if self._recovery and self._recovery.finished(time.monotonic()):
@@ -135,16 +149,17 @@ class Router:
     def _spread_best_routes(self) -> None:
         while self._speaker.best_changed:
             prefix = self._speaker.best_changed.pop()
+            route = self._speaker.best.get(prefix)
             if self._kernel:
-                route = self._speaker.best.get(prefix)
-                self._kernel.route(prefix, route.next_hop if route else None)
-            if prefix in self._carriers or self._speaker.carrier(prefix):
-                self._unreported.add(prefix)
-                self._news.set()
+                self._kernel.route(prefix, route.peer if route else None)
+            if self._skimmer:
+                self._skimmer.watch(prefix, route is not None)
+        if self._speaker.carriers_changed:
+            self._news.set()
 
     async def _report_carriers(self, writer: asyncio.StreamWriter) -> None:
         await self._recovered.wait()
-        self._unreported |= self._carriers
+        self._speaker.carriers_changed.update(self._speaker.carriers)
         with contextlib.suppress(ConnectionError):
             await self._report_changes(writer)
             writer.write(link.TO_DAEMON.encode(link.Synced()))
@@ -154,16 +169,15 @@ class Router:
                 await self._report_changes(writer)
 
     async def _report_changes(self, writer: asyncio.StreamWriter) -> None:
-        while self._unreported:
-            prefix = self._unreported.pop()
-            route = self._speaker.carrier(prefix)
-            (self._carriers.add if route else self._carriers.discard)(prefix)
-            writer.write(link.TO_DAEMON.encode(link.CarrierChanged(prefix, route)))
+        while self._speaker.carriers_changed:
+            prefix = self._speaker.carriers_changed.pop()
+            change = link.CarrierChanged(prefix, self._speaker.carriers.get(prefix))
+            writer.write(link.TO_DAEMON.encode(change))
             await writer.drain()
 
     def _leave_frm(self) -> None:
         log.warning("frmd has not returned; announcing our prefixes without FRM attributes")
-        for prefix in self._own_carriers:
+        for prefix in self.configured.carriers:
             self._speaker.originate(prefix, None)
         self._flush()
 
@@ -174,31 +188,30 @@ class Router:
     def _link_lost(self, local_address: Address) -> None:
         """End the sessions on a failed link now, rather than when their hold time is over."""
         for peer in self._speaker.received:
-            if self._speaker.neighbors[peer].local_address == local_address:
+            if self._speaker.sessions[peer].local_address == local_address:
                 self._queue.add(commands.teardown(peer))
         self._flush()
 
     def _inspect(self, with_routes: bool) -> link.Inspection:
         speaker = self._speaker
         listed = itertools.islice(speaker.best.values(), link.MAX_LISTED_ROUTES * with_routes)
-        waiting = self._recovery or speaker.exports or self._unreported or not self._queue.idle
+        waiting = self._recovery or speaker.exports or speaker.carriers_changed or speaker.awaited
         refused = Counter(kernel_refused=self._kernel.refused if self._kernel else 0)
         return link.Inspection(
             pid=os.getpid(),
             established=[
-                link.SessionState(peer, len(routes), len(speaker.advertised[peer]))
+                link.SessionState(
+                    peer, len(routes), len(speaker.advertised[peer]), self._heard[peer]
+                )
                 for peer, routes in speaker.received.items()
             ],
-            settled=not waiting and (self._kernel is None or self._kernel.settled),
+            settled=not waiting and self._queue.idle and (not self._kernel or self._kernel.settled),
             counters=speaker.counters + self._counters + refused,
             route_count=len(speaker.best),
             routes=[
                 link.ListedRoute(
-                    route.prefix,
-                    route.next_hop,
-                    str(route.attributes.path),
-                    speaker.carrier(route.prefix) is not None,
+                    r.prefix, r.peer, str(r.attributes.path), speaker.best_is_carrier(r.prefix)
                 )
-                for route in listed
+                for r in listed
             ],
         )

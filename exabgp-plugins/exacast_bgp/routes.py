@@ -73,6 +73,8 @@ class PathAttributes:
     path: AsPath = AsPath()
     origin: Origin = "igp"
     med: int = 0
+    preference: int = 100
+    """LOCAL_PREF, which only an internal peer sends."""
     aggregator: str | None = None
     """As ExaBGP writes it, because its encoding depends on the session."""
     others: tuple[RawAttribute, ...] = ()
@@ -91,16 +93,18 @@ class PathAttributes:
 class Route:
     prefix: Prefix
     peer: Address
-    next_hop: Address
+    """Also its next hop. What the UPDATE names instead could point anywhere."""
     attributes: PathAttributes
 
 
 @dataclass(frozen=True, slots=True)
 class CarrierRoute:
-    """A best route with FRM attributes on it: all that multicast needs to know of BGP."""
+    """A route with FRM attributes on it: all that multicast needs to know of BGP."""
 
     prefix: Prefix
     hops: tuple[int, ...]
     values: FrmValues
     customers_only: bool = False
     """Our export policy offers this route to customers alone."""
+    best: bool = True
+    """If not, our best route has lost the attributes. The domain's packets may still come."""

@@ -1,5 +1,6 @@
 """The [bgp] section of a node's configuration."""
 
+import re
 from collections import Counter
 from typing import Annotated, Literal, Self
 
@@ -9,7 +10,7 @@ from mcastlib.settings import AddressValue, AnyCase, Asn, Count, Port, PrefixVal
 
 Relation = Literal["customer", "peer", "provider"]
 
-_PREFERENCES: dict[Relation, int] = {"customer": 300, "peer": 200, "provider": 100}
+PREFERENCES: dict[Relation, int] = {"customer": 300, "peer": 200, "provider": 100}
 _LONGEST_MD5_KEY = 80
 
 
@@ -41,24 +42,20 @@ class AttributeCodes(Section):
         return self
 
 
-class Neighbor(Section):
+def _read_community(value: str) -> str:
+    parts = re.fullmatch(r"(\d+):(\d+)", value, re.ASCII)
+    if parts is None or max(int(parts[1]), int(parts[2])) > 0xFFFF:
+        raise ValueError(f'{value!r} is not a community, such as "64512:244"')
+    return value
+
+
+class Session(Section):
     address: AddressValue
     local_address: AddressValue
-    asn: Asn
-    relation: Annotated[Relation, AnyCase]
-    frm: bool = False
     password: SecretStr | None = None
     passive: bool = False
     port: Port = 179
-    preference: Annotated[Count, Field(ge=0)] | None = None
-    prepend: Annotated[Count, Field(ge=0, le=16)] = 0
-    accept: tuple[PrefixValue, ...] | None = None
     max_prefixes: Annotated[Count, Field(ge=1)] = 100_000
-
-    @property
-    def rank(self) -> int:
-        """The local preference of this neighbour's routes."""
-        return _PREFERENCES[self.relation] if self.preference is None else self.preference
 
     @field_validator("password")
     @classmethod
@@ -73,24 +70,71 @@ class Neighbor(Section):
         if self.address.version != self.local_address.version:
             raise ValueError("address and local_address must be of one IP family")
         if self.address == self.local_address:
-            raise ValueError("address is the neighbour's and local_address is ours; they are equal")
+            raise ValueError("address is the other end and local_address is ours; they are equal")
         return self
+
+
+class Neighbor(Session):
+    """An external session."""
+
+    asn: Asn
+    relation: Annotated[Relation, AnyCase]
+    frm: bool = False
+    preference: Annotated[Count, Field(ge=0)] | None = None
+    prepend: Annotated[Count, Field(ge=0, le=16)] = 0
+    accept: tuple[PrefixValue, ...] | None = None
+
+    @property
+    def rank(self) -> int:
+        """The local preference of this neighbour's routes."""
+        return PREFERENCES[self.relation] if self.preference is None else self.preference
 
 
 class BgpSettings(Section):
     neighbors: tuple[Neighbor, ...] = ()
+    routers: tuple[Session, ...] = ()
     announce: tuple[PrefixValue, ...] = ()
+    carrier_communities: Annotated[
+        tuple[Annotated[str, AfterValidator(_read_community)], ...], Field(max_length=32)
+    ] = ()
     router_id: AddressValue | None = None
     hold_time: Annotated[Count, Field(ge=3, le=0xFFFF)] = 90
     listen_port: Port = 179
     kernel_routes: bool = False
+    existing_exabgp_user: str | None = None
     attribute_codes: AttributeCodes = AttributeCodes()
+
+    @property
+    def sessions(self) -> tuple[Session, ...]:
+        return *self.neighbors, *self.routers
+
+    @property
+    def is_sidecar(self) -> bool:
+        return bool(self.routers)
+
+    @property
+    def owns_exabgp(self) -> bool:
+        """If not, its sessions and its other routes are the operator's, and we leave them be."""
+        return self.existing_exabgp_user is None
+
+    @property
+    def packed_carrier_communities(self) -> bytes:
+        halves = (half for each in self.carrier_communities for half in each.split(":"))
+        return b"".join(int(half).to_bytes(2) for half in halves)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for address, times in Counter(neighbor.address for neighbor in self.neighbors).items():
+        if self.neighbors and self.routers:
+            raise ValueError(
+                "list neighbors to be standalone, or routers to be a sidecar; not both"
+            )
+        if self.routers and self.kernel_routes:
+            raise ValueError("a sidecar keeps no unicast routes; drop kernel_routes")
+        if not self.owns_exabgp and not self.routers:
+            raise ValueError("with existing_exabgp_user, list its iBGP sessions as routers")
+        for address, times in Counter(session.address for session in self.sessions).items():
             if times > 1:
-                raise ValueError(f"neighbour {address} is listed {times} times; keep one")
+                raise ValueError(f"{address} is listed {times} times; keep one")
         if self.router_id is not None and self.router_id.version != 4:
             raise ValueError("router_id is written as an IPv4 address, also in IPv6 networks")
         for prefix in self.announce:

@@ -110,7 +110,7 @@ def graph(
         print(svg(spec), end="")
         return
     if out.suffix.lower() != ".svg":
-        raise BadInput(f"the picture is SVG; name it {out.with_suffix('.svg')}")
+        raise BadInput(f"the picture is SVG; name it {out.stem or spec.name}.svg")
     try:
         out.write_text(svg(spec))
     except OSError as error:

@@ -4,6 +4,8 @@ spec          a lab file: what its author wants
 topology      what follows from it: nodes, links, addresses and each border's configuration
 running       a lab that is up: its record on disk, and running things in it
 holder        the process that owns the namespaces; `network` builds what is in them
+nodes         the files and processes of each node
+routers/      FRR, BIRD, GoBGP and OpenBGPD
 lifecycle     up, down, and the faults in between
 convergence   when a lab is ready
 graph         a lab as a picture

@@ -13,18 +13,14 @@ from typing import Literal
 
 import tomli_w
 
-from exacast.lab import convergence
+from exacast.lab import convergence, nodes
 from exacast.lab.running import RECORD, SPEC, SWITCHES, Lab, labs_dir, python
 from exacast.lab.spec import LabSpec
 from exacast.lab.topology import GROUP, Topology
-from frmd.config import NodeConfig
 from frmd.control import Report
 from frmd.dataplane.settings import EngineChoice
 from mcastlib.errors import BadInput, Failure
-from mcastlib.settings import load, validate
-
-CONFIG = "frmd.toml"
-LOG = "frmd.log"
+from mcastlib.settings import load
 
 NodeAction = Literal["stop", "kill", "start"]
 
@@ -33,20 +29,12 @@ NodeAction = Literal["stop", "kill", "start"]
 def running(spec: LabSpec, engine: EngineChoice = "auto", stay: bool = False) -> Iterator[Lab]:
     """A converged lab. It is gone after the block, unless that succeeds and `stay` is set."""
     topology = Topology(spec)
-    directory = labs_dir() / spec.name
-    configs = {
-        name: topology.node_config(name, directory / name, engine) for name in topology.borders
-    }
-    for name, config in configs.items():
-        validate(NodeConfig, config, f"the configuration derived for {name}")
-
-    with _holder(spec, directory, stay):
+    files = nodes.derive_files(topology, engine)
+    with _holder(spec, labs_dir() / spec.name, stay):
         lab = Lab(spec.name)
-        for name, config in configs.items():
-            lab.node_dir(name).mkdir()
-            (lab.node_dir(name) / CONFIG).write_text(tomli_w.dumps(config))
-        daemons = {name: _start_daemon(lab, name) for name in configs}
-        convergence.wait(lab, topology, lambda: _check_alive(lab, daemons))
+        nodes.write(files)
+        started = {node: nodes.start(lab, node) for node in (*topology.routers, *topology.daemons)}
+        convergence.wait(lab, topology, lambda: nodes.check_alive(lab, started))
         yield lab
 
 
@@ -58,6 +46,10 @@ def status(lab: Lab) -> Report:
     topology = topology_of(lab)
     borders = []
     for name, border in topology.borders.items():
+        domain, sessions_up = (
+            topology.spec.domains[name],
+            nodes.sessions_up(lab, topology, border.routing_node),
+        )
         try:
             state = lab.ask(name, "status")
         except Failure:
@@ -66,12 +58,13 @@ def status(lab: Lab) -> Report:
             {
                 "name": name,
                 "asn": border.asn,
-                "forwarder": str(border.forwarder),
-                "running": bool(state),
+                "bgp": domain.bgp,
+                "forwarder": str(border.forwarder) if domain.multicast else None,
+                "running": bool(state) if name in topology.daemons else sessions_up is not None,
                 "pid": state.get("pid"),
                 "dataplane": state.get("dataplane"),
-                "sessions": len(border.sessions),
-                "sessions_up": state.get("sessions_up", 0),
+                "sessions": topology.session_count(border.routing_node),
+                "sessions_up": sessions_up or 0,
                 "unreachable": sorted(
                     topology.borders.keys() - topology.reachable_from(name) - {name}
                 ),
@@ -94,12 +87,16 @@ def set_link(lab: Lab, a: str, b: str, up: bool) -> None:
     from exacast.lab import network  # pyroute2 takes long to import
 
     for node in (a, b):
-        lab.network(node)
+        lab.check(node)
     topology = topology_of(lab)
+    # Between two domains, a link joins whichever of their nodes do the routing.
+    routing = {
+        topology.borders[node].routing_node if node in topology.borders else node for node in (a, b)
+    }
     ends = [
         (port.node, port.interface)
         for link in topology.links
-        if {link.a.node, link.b.node} == {a, b}
+        if {link.a.node, link.b.node} in ({a, b}, routing)
         for port in (link.a, link.b)
     ] + [
         (SWITCHES, network.switch_port(topology, host.node))
@@ -123,26 +120,30 @@ def set_link(lab: Lab, a: str, b: str, up: bool) -> None:
 
 
 def set_node(lab: Lab, node: str, action: NodeAction) -> None:
-    lab.network(node)
-    is_border = (lab.node_dir(node) / CONFIG).exists()
+    lab.check(node)
+    topology = topology_of(lab)
     if action == "kill":
         lab.signal([node], signal.SIGKILL)
     elif action == "stop":
-        if is_border and (pid := _daemon_pid(lab, node)):
-            os.kill(pid, signal.SIGTERM)  # first, so that it can end its sessions in good order
+        with contextlib.suppress(Failure):  # frmd first, so that it can end its sessions in order
+            os.kill(pid := lab.ask(node, "status")["pid"], signal.SIGTERM)
             convergence.until(
                 lambda: "frmd is running" if pid in lab.processes([node]) else None, 10
             )
         if not lab.signal([node], signal.SIGTERM, patience=3):
             lab.signal([node], signal.SIGKILL)
-    elif not is_border:
+    elif node in topology.hosts:
         raise BadInput(f"{node} is a host, and has no daemon to start; use: exacast lab exec")
-    elif _daemon_pid(lab, node) is None:
-        daemon = {node: _start_daemon(lab, node)}
+    elif nodes.sessions_up(lab, topology, node) is None:
+        started = {node: nodes.start(lab, node)}
 
         def not_answering() -> str | None:
-            _check_alive(lab, daemon)
-            return None if _daemon_pid(lab, node) else f"frmd on {node} does not answer"
+            nodes.check_alive(lab, started)
+            return (
+                f"{node} does not answer"
+                if nodes.sessions_up(lab, topology, node) is None
+                else None
+            )
 
         convergence.until(not_answering, 30)
 
@@ -161,7 +162,9 @@ def _holder(spec: LabSpec, directory: Path, stay: bool) -> Iterator[None]:
         elif directory.exists():
             raise Failure(f"{directory} is in the way and is not a lab; use --name")
         directory.mkdir()
-        (directory / SPEC).write_text(tomli_w.dumps(spec.model_dump(exclude_unset=True)))
+        (directory / SPEC).write_text(
+            tomli_w.dumps(spec.model_dump(mode="json", exclude_unset=True))
+        )
         with (directory / "holder.log").open("w") as log:
             holder = subprocess.Popen(
                 python("exacast.lab.holder", directory),
@@ -189,31 +192,3 @@ def _holder(spec: LabSpec, directory: Path, stay: bool) -> Iterator[None]:
         holder.stdout.close()
     else:
         holder.communicate()
-
-
-def _start_daemon(lab: Lab, border: str) -> subprocess.Popen[bytes]:
-    directory = lab.node_dir(border)
-    with (directory / LOG).open("a") as log:
-        return lab.spawn(
-            border,
-            python("frmd", "-c", directory / CONFIG),
-            cwd="/",
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            start_new_session=True,
-        )
-
-
-def _daemon_pid(lab: Lab, border: str) -> int | None:
-    try:
-        return int(lab.ask(border, "status")["pid"])
-    except Failure:
-        return None
-
-
-def _check_alive(lab: Lab, daemons: dict[str, subprocess.Popen[bytes]]) -> None:
-    for border, daemon in daemons.items():
-        if daemon.poll() is not None:
-            last_words = (lab.node_dir(border) / LOG).read_text().strip().splitlines()[-5:]
-            raise Failure("\n".join([f"frmd on {border} has ended:", *last_words]))

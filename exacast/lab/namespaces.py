@@ -63,15 +63,15 @@ def visiting(network: int) -> Iterator[None]:
 
 
 def move_into(network: Path, user: Path | None) -> None:
-    """Move this process for good, with a /sys that shows that network's interfaces."""
+    """Move this process for good, with mounts of its own and a /sys that shows that network."""
     if user is not None and not user.samefile("/proc/self/ns/user"):
         with user.open() as file:
             _check(_libc.setns(file.fileno(), _NEW_USER))
     with network.open() as file:
         _check(_libc.setns(file.fileno(), _NEW_NETWORK))
+    _check(_libc.unshare(_NEW_MOUNTS))
+    _check(_libc.mount(None, b"/", None, ctypes.c_ulong(_MS_REC | _MS_SLAVE), None))
     with contextlib.suppress(OSError):  # a container may forbid it, and little needs it
-        _check(_libc.unshare(_NEW_MOUNTS))
-        _check(_libc.mount(None, b"/", None, ctypes.c_ulong(_MS_REC | _MS_SLAVE), None))
         _check(_libc.mount(b"sysfs", b"/sys", b"sysfs", ctypes.c_ulong(0), None))
 
 

@@ -12,6 +12,7 @@ from exacast.lab.topology import Port, Topology
 _EVERYWHERE = {
     "ipv4/conf/all/rp_filter": 0,  # policy routing is asymmetric
     "ipv4/conf/default/rp_filter": 0,
+    "ipv4/igmp_max_memberships": 65536,
     "ipv6/conf/default/disable_ipv6": 1,
 }
 
@@ -27,11 +28,15 @@ def build(topology: Topology, networks: Mapping[str, int]) -> None:
         with namespaces.visiting(network):
             _tune(_EVERYWHERE)
     _lay_cables(topology, networks)
-    for border in topology.borders.values():
-        ports = [s.border for s in border.segments] + [s.local for s in border.sessions]
-        with _configured(networks[border.name], ports) as netlink:
-            netlink.addr("add", index=1, address=str(border.forwarder), prefixlen=32)
+    ports = [port for link in topology.links for port in (link.a, link.b)]
+    ports += [segment.border for segment in topology.segments]
+    for node in {*topology.borders, *topology.routers}:
+        with _configured(networks[node], [port for port in ports if port.node == node]) as netlink:
             _tune({"ipv4/ip_forward": 1})
+            if border := topology.borders.get(node):
+                netlink.addr("add", index=1, address=str(border.forwarder), prefixlen=32)
+            if border and border.sidecar_link:
+                netlink.route("add", dst="0.0.0.0/0", gateway=str(border.sidecar_link.a.address.ip))
     for segment in topology.segments:
         for host in segment.hosts:
             with _configured(networks[host.node], [host]) as netlink:

@@ -24,8 +24,11 @@ SWITCHES = ".switches"
 
 RECORD = "lab.json"
 SPEC = "lab.toml"
+TOOLS = "bin"
+"""In a node's directory: commands that come first in its PATH."""
 
 _RECORD_VERSION = 1
+_COMMAND_PATIENCE = 10.0
 _TOKEN_VARIABLE = "EXACAST_LAB_TOKEN"
 
 
@@ -96,6 +99,14 @@ class Lab:
             raise BadInput(f"lab {self.name} has no node {node!r}; it has {nodes}")
         return Path(f"/proc/{self.record.holder}/fd/{self.record.descriptors[node]}")
 
+    def check(self, node: str) -> None:
+        """Raise unless the node can be entered."""
+        self.network(node)
+        if not self.alive:
+            raise Failure(
+                f"lab {self.name} has lost its namespaces; run: exacast lab down {self.name}"
+            )
+
     def node_dir(self, node: str) -> Path:
         return self.directory / node
 
@@ -115,6 +126,21 @@ class Lab:
             command, env=environment, preexec_fn=lambda: self.enter(node), **options
         )
 
+    def run(self, node: str, command: Sequence[str]) -> tuple[int, str]:
+        """A short command's exit status and output."""
+        options = {
+            "stdin": subprocess.DEVNULL,
+            "stdout": subprocess.PIPE,
+            "stderr": subprocess.DEVNULL,
+        }
+        with self.spawn(node, command, text=True, **options) as process:
+            try:
+                output, _ = process.communicate(timeout=_COMMAND_PATIENCE)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                raise Failure(f"{command[0]} on {node} does not answer") from None
+        return process.returncode, output
+
     def execute(self, node: str, command: Sequence[str]) -> NoReturn:
         """Become `command` in a node."""
         environment = self._environment(node)
@@ -125,6 +151,8 @@ class Lab:
             os.execvpe(command[0], list(command), environment)
         except OSError as error:
             raise BadInput(f"cannot run {command[0]}: {error.strerror}") from None
+        except ValueError:
+            raise BadInput("the command is empty; give one after --") from None
 
     def processes(self, nodes: Iterable[str]) -> list[int]:
         """The processes in these nodes, apart from the caller."""
@@ -164,12 +192,9 @@ class Lab:
         return f"{_TOKEN_VARIABLE}={self.record.token}".encode() in variables
 
     def _environment(self, node: str) -> dict[str, str]:
-        self.network(node)
-        if not self.alive:
-            raise Failure(
-                f"lab {self.name} has lost its namespaces; run: exacast lab down {self.name}"
-            )
+        self.check(node)
         search = [
+            str(self.node_dir(node) / TOOLS),
             sysconfig.get_path("scripts"),
             os.environ.get("PATH", os.defpath),
             "/usr/sbin",

@@ -9,12 +9,12 @@ from pydantic import AfterValidator, Field, model_validator
 
 from frmd.dataplane.settings import MAX_LANS
 from frmd.frm.settings import FrmTuning
-from mcastlib.settings import Asn, Count, Section, suggest
+from mcastlib.settings import AnyCase, Asn, Count, Section, suggest
 from migp.igmp.settings import IgmpSettings
 
 MAX_DOMAINS = 254
 MAX_ALL_LANS = 255
-MAX_LINKS = 8192
+MAX_LINKS = 7000
 _HOSTS_PER_LAN = 240
 
 
@@ -31,8 +31,13 @@ class Domain(Section):
     asn: Asn
     providers: tuple[str, ...] = ()
     peers: tuple[str, ...] = ()
-    hosts: Annotated[Count, Field(ge=0, le=_HOSTS_PER_LAN)] = 1
+    bgp: Annotated[Literal["exabgp", "frr", "bird", "gobgp", "openbgpd"], AnyCase] = "exabgp"
+    multicast: bool = True
+    hosts: Annotated[Count, Field(ge=0, le=_HOSTS_PER_LAN)] = Field(
+        default_factory=lambda given: int(given.get("multicast", True))
+    )
     lans: Annotated[Count, Field(ge=1, le=MAX_LANS)] = 1
+    frm: FrmTuning = FrmTuning()
 
     @property
     def lan_count(self) -> int:
@@ -102,6 +107,6 @@ class LabSpec(Section):
                         raise ValueError(
                             f"domains.{name}.{key}: there is no domain {other!r}; {hint}"
                         )
-            owner, _, number = name.rpartition("-h")
-            if number.isdigit() and owner in self.domains:
-                raise ValueError(f"domains.{name}: that name is kept for a host of {owner}")
+            derived = re.fullmatch(r"(.*)-(h\d+|router)", name)
+            if derived and derived[1] in self.domains:
+                raise ValueError(f"domains.{name}: that name is kept for a node of {derived[1]}")

@@ -12,13 +12,18 @@ from mcastlib.errors import Failure
 log = logging.getLogger(__name__)
 
 
-def start_engine(choice: EngineChoice, wiring: Wiring) -> tuple[SocketEngine, str]:
-    """The fastest engine that `choice` and this machine allow, and why it is that one."""
+def start_engine(
+    choice: EngineChoice, wiring: Wiring, resuming: bool = False
+) -> tuple[SocketEngine, str]:
+    """The fastest engine that `choice` and this machine allow, and why it is that one.
+
+    If `resuming`, the eBPF engine leaves an earlier program at work until its `take_over`.
+    """
     engine: SocketEngine | None = None
     reason = "the configuration asks for it"
     if choice != "socket":
         try:
-            engine, reason = EbpfEngine(wiring, load_program()), "the kernel took the program"
+            engine, reason = _start_ebpf(wiring, resuming), "the kernel took the program"
         except OSError as error:
             reason = str(error.strerror)
             if error.errno == errno.EPERM:
@@ -28,7 +33,18 @@ def start_engine(choice: EngineChoice, wiring: Wiring) -> tuple[SocketEngine, st
     if engine is None:
         engine = SocketEngine(wiring)
         # A killed frmd may have left its program in place, in front of our sockets.
-        for ifindex in {*wiring.uplinks, *(lan.index for lan in wiring.lans)}:
+        for ifindex in wiring.interfaces:
             libbpf.detach(ifindex)
     log.info("data plane: %s (%s)", engine.name, reason)
     return engine, reason
+
+
+def _start_ebpf(wiring: Wiring, resuming: bool) -> EbpfEngine:
+    engine = EbpfEngine(wiring, load_program(wiring))
+    try:
+        if not resuming:
+            engine.take_over()
+    except OSError:
+        engine.close()
+        raise
+    return engine

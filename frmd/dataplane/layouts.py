@@ -9,15 +9,28 @@ from frmd.dataplane.model import Sighting
 from frmd.dataplane.settings import MAX_LANS, Wiring
 from frmd.frm import shim
 from frmd.frm.hashing import edge_hashes
+from frmd.frm.policy import GroupRule
 from mcastlib import packets
 from mcastlib.addresses import Channel, Prefix
-from mcastlib.forwarding import LARGEST_PACKET, Endpoint, Flow, Lan, NextHop, Sender, Tunnel
+from mcastlib.forwarding import (
+    LARGEST_PACKET,
+    Endpoint,
+    Flow,
+    FlowKey,
+    Lan,
+    NeighborChannel,
+    NextHop,
+    Sender,
+    Tunnel,
+    sending_endpoints,
+)
 
 MAX_COPIES = 1024
 MAX_SHIM = shim.FIXED_SIZE + 512
 
 COUNTERS = struct.Struct(f"<{len(counters.NAMES)}Q")
-FLOW = struct.Struct("<QIII4x")
+USAGE = struct.Struct("<4Q")
+NEIGHBOR_CHANNEL_SIZE = 36
 
 _MAPPED = bytes(10) + b"\xff\xff"
 
@@ -26,6 +39,8 @@ class Dial(IntEnum):
     ALIVE_UNTIL = 0
     NEXT_HOPS_HALF = 1
     SEQUENCE = 2
+    STOP_COUNT = 3
+    OVERFLOWED = 4
 
 
 def u32(value: int) -> bytes:
@@ -48,10 +63,29 @@ def channel(value: Channel) -> bytes:
     return address(value.source) + address(value.group)
 
 
+def flow_key(value: FlowKey) -> bytes:
+    return channel(value.channel) + u32(value.relayed)
+
+
+def neighbor_channel(value: NeighborChannel) -> bytes:
+    return u32(value.asn) + channel(value.channel)
+
+
+def read_neighbor_channel(data: bytes) -> NeighborChannel:
+    source, group = data[4:20], data[20:]
+    if group.startswith(_MAPPED):
+        source, group = source[len(_MAPPED) :], group[len(_MAPPED) :]
+    return NeighborChannel(int.from_bytes(data[:4], "little"), Channel(source, group))
+
+
 def node(wiring: Wiring) -> bytes:
+    sending = {
+        len(each.address): address(each.address) for each in sending_endpoints(wiring.endpoints)
+    }
     lan_mtu = min((each.mtu for each in wiring.lans), default=LARGEST_PACKET)
     numbers = struct.pack("<IIII", wiring.asn, wiring.mtu, len(wiring.lans), lan_mtu)
-    return endpoint(wiring.endpoint) + numbers
+    rest = struct.pack("!HBB", wiring.endpoints[0].port, bool(wiring.policy.rules), wiring.relays)
+    return sending.get(4, bytes(16)) + sending.get(16, bytes(16)) + numbers + rest
 
 
 def lan(value: Lan) -> bytes:
@@ -59,8 +93,16 @@ def lan(value: Lan) -> bytes:
 
 
 def lan_source(ifindex: int, prefix: Prefix) -> bytes:
-    length = 32 + 128 - prefix.max_prefixlen + prefix.prefixlen
-    return u32(length) + u32(ifindex) + address(prefix.network_address.packed)
+    return _trie_key(u32(ifindex), prefix)
+
+
+def group_rule(rule: GroupRule) -> bytes:
+    return _trie_key(u32(rule.asn) + u32(rule.outbound), rule.groups)
+
+
+def _trie_key(exact: bytes, prefix: Prefix) -> bytes:
+    length = 8 * len(exact) + 128 - prefix.max_prefixlen + prefix.prefixlen
+    return u32(length) + exact + address(prefix.network_address.packed)
 
 
 def lan_set(slots: Iterable[int]) -> bytes:
@@ -68,7 +110,7 @@ def lan_set(slots: Iterable[int]) -> bytes:
 
 
 def flow(value: Flow, plan: int) -> bytes:
-    return FLOW.pack(0, plan, len(value.tunnels), max(0, value.fits))
+    return struct.pack("<IIII", plan, len(value.tunnels), max(0, value.fits), value.domains)
 
 
 def tunnel_key(plan: int, index: int) -> bytes:
@@ -78,7 +120,7 @@ def tunnel_key(plan: int, index: int) -> bytes:
 def tunnel(value: Tunnel) -> bytes:
     tree_sum = packets.word_sum(value.header[shim.FIXED_SIZE :]).to_bytes(2) + bytes(2)
     header = value.header.ljust(MAX_SHIM, b"\0")
-    return endpoint(value.to) + u32(len(value.header)) + tree_sum + header
+    return u32(value.asn) + endpoint(value.to) + u32(len(value.header)) + tree_sum + header
 
 
 def next_hop(asn: int, hop: NextHop) -> bytes:

@@ -26,6 +26,7 @@ _SIGNATURES = {
     "bpf_program__fd": (c_int, c_void_p),
     "bpf_map_lookup_elem": (c_int, c_int, c_char_p, c_void_p),
     "bpf_map_update_elem": (c_int, c_int, c_char_p, c_char_p, c_uint64),
+    "bpf_map_get_next_key": (c_int, c_int, c_char_p, c_void_p),
     "bpf_map_delete_elem": (c_int, c_int, c_char_p),
     "bpf_tc_hook_create": (c_int, c_void_p),
     "bpf_tc_attach": (c_int, c_void_p, c_void_p),
@@ -95,6 +96,16 @@ class Map:
 
     def put_if_absent(self, key: bytes, value: bytes) -> bool:
         return bool(_library().bpf_map_update_elem(self._fd, key, value, _NOEXIST) != -errno.EEXIST)
+
+    def take_keys(self, size: int) -> list[bytes]:
+        """Empty a map that only the program adds to."""
+        keys: list[bytes] = []
+        key = ctypes.create_string_buffer(size)
+        while not _library().bpf_map_get_next_key(self._fd, keys[-1] if keys else None, key):
+            keys.append(key.raw)
+        for each in keys:
+            self.discard(each)
+        return keys
 
     def discard(self, key: bytes) -> None:
         _library().bpf_map_delete_elem(self._fd, key)

@@ -1,19 +1,33 @@
 """Where a packet goes. The socket engine runs this code; the eBPF engine is tested against it."""
 
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
 from frmd.frm import shim
 from frmd.frm.hashing import edge_hashes
+from frmd.frm.policy import GroupPolicy
 from frmd.frm.shim import BadShim, Shim
 from mcastlib import packets
-from mcastlib.addresses import Channel, is_routable_group
-from mcastlib.forwarding import Endpoint, Flow, Lan, NextHop, Sender, Transit
+from mcastlib.addresses import Channel, PrefixTable, is_link_local, is_routable_group
+from mcastlib.forwarding import (
+    Endpoint,
+    Flow,
+    FlowKey,
+    Lan,
+    NeighborChannel,
+    NextHop,
+    Sender,
+    Transit,
+    Tunnel,
+    Usage,
+)
 
 SEEN_CAPACITY = 1 << 16
+UNWANTED_CAPACITY = 1024
 
 _SEQUENCE_MASK = (1 << 64) - 1
+_NO_FLOW = Flow()
 
 
 class LanCopy(NamedTuple):
@@ -29,8 +43,8 @@ class TunnelCopy(NamedTuple):
 
 Copy = LanCopy | TunnelCopy
 
-FlowSource = Callable[[Channel, int], Flow]
-"""Builds the headers for a channel's packets of a given size."""
+FlowSource = Callable[[FlowKey, int], Flow]
+"""Builds the headers for a flow's packets of a given size."""
 
 
 class Sighting(NamedTuple):
@@ -66,23 +80,34 @@ class RecentlySeen:
 class Forwarder:
     """The forwarding tables, and the decisions that follow from them."""
 
-    def __init__(self, asn: int, flow_source: FlowSource, first_sequence: int) -> None:
+    def __init__(
+        self,
+        asn: int,
+        flow_source: FlowSource,
+        policy: GroupPolicy,
+        relays: bool,
+        first_sequence: int,
+    ) -> None:
         self.counters: Counter[str] = Counter()
         self.seen: Seen = RecentlySeen()
         self.deliveries: dict[Channel, frozenset[int]] = {}
-        self.flows: dict[Channel, Flow] = {}
-        self.flow_packets: Counter[Channel] = Counter()
+        self.flows: dict[FlowKey, Flow] = {}
+        self.usage: dict[FlowKey, Usage] = defaultdict(Usage)
+        self.stops: set[NeighborChannel] = set()
+        self.unwanted: set[NeighborChannel] = set()
+        """Streams that came for nobody, with their previous hops, until the caller takes them."""
         self._asn = asn
         self._flow_source = flow_source
+        self._policy = policy
+        self._relays = relays
         self._sequence = first_sequence
-        self._sources: dict[int, list[tuple[int, int, int]]] = {}
+        self._sources: dict[int, PrefixTable[bool]] = {}
         self.set_transit(Transit())
 
     def add_lan(self, lan: Lan) -> None:
-        self._sources[lan.index] = [
-            (prefix.max_prefixlen // 8, int(prefix.netmask), int(prefix.network_address))
-            for prefix in lan.sources
-        ]
+        table = self._sources[lan.index] = PrefixTable()
+        for prefix in lan.sources:
+            table[prefix] = True
 
     def set_delivery(self, channel: Channel, lans: frozenset[int] | None) -> None:
         if lans is None:
@@ -90,12 +115,15 @@ class Forwarder:
         else:
             self.deliveries[channel] = lans
 
-    def set_flow(self, channel: Channel, flow: Flow | None) -> None:
+    def set_flow(self, key: FlowKey, flow: Flow | None) -> None:
         if flow is None:
-            self.flows.pop(channel, None)
-            self.flow_packets.pop(channel, None)
+            self.flows.pop(key, None)
+            self.usage.pop(key, None)
         else:
-            self.flows[channel] = flow
+            self.flows[key] = flow
+
+    def set_stop(self, stream: NeighborChannel, stopped: bool) -> None:
+        (self.stops.add if stopped else self.stops.discard)(stream)
 
     def set_transit(self, transit: Transit) -> None:
         self._senders = transit.senders
@@ -113,23 +141,21 @@ class Forwarder:
             return self._drop("malformed_packet")
         if header.ttl <= 1:
             return self._drop("ttl_expired")
-        if not self._is_on(lan, header.source):
+        if not self._sources[lan].longest_match(header.source):
             return self._drop("foreign_source")
 
         channel = Channel(header.source, header.destination)
-        flow = self.flows.get(channel)
-        if flow is None or flow.fits < header.total <= flow.could_fit:
-            flow = self.flows[channel] = self._flow_source(channel, header.total)
-        self.flow_packets[channel] += 1
-        lans = self._lans_of(channel) - {lan}
+        key = FlowKey(channel)
+        flow = self._flow(key, header.total)
+        self._account(key, flow, header.total, len(flow.tunnels))
+        lans = self.lans_of(channel) - {lan}
         if not lans and not flow.tunnels:
             return self._drop("no_members")
 
         packet = packets.decrement_ttl(packets.finish_udp_checksum(packet, header), header)
-        self._sequence = sequence = (self._sequence + 1) & _SEQUENCE_MASK
+        self._sequence = (self._sequence + 1) & _SEQUENCE_MASK
         copies: list[Copy] = [LanCopy(other, channel.group, packet) for other in lans]
-        copies += [TunnelCopy(to, shim.stamp(head, sequence) + packet) for to, head in flow.tunnels]
-        return copies
+        return copies + _start_trees(flow.tunnels, self._asn, self._sequence, packet)
 
     def from_tunnel(self, address: bytes, payload: bytes) -> list[Copy]:
         """The copies of a UDP payload that came to our forwarder port from `address`."""
@@ -150,9 +176,32 @@ class Forwarder:
         if not _is_routable(header):
             return self._drop("unroutable_inner")
 
-        hops = self._next_hops(head, sender)
-        lans = self._lans_of(Channel(header.source, header.destination))
-        if not hops and not lans:
+        channel = Channel(header.source, header.destination)
+        policy, group = self._policy, channel.group
+        if policy.rules and not (
+            policy.crosses_boundary(group) and policy.allows(sender.asn, False, group)
+        ):
+            return self._drop("blocked_in")
+        return self._carry(head, sender, channel, packets.finish_udp_checksum(packet, header))
+
+    def lans_of(self, channel: Channel) -> frozenset[int]:
+        lans = self.deliveries.get(channel)
+        return self.deliveries.get(channel.any_source, frozenset()) if lans is None else lans
+
+    def _carry(self, head: Shim, sender: Sender, channel: Channel, packet: bytes) -> list[Copy]:
+        named = [hop for hop, hashes in self._edges if head.names(hashes)] if head.tree else []
+        named = [hop for hop in named if hop.asn != sender.asn]
+        hops = [hop for hop in named if self._may_pass(head, sender, hop, channel)]
+        lans = self.lans_of(channel)
+        key = FlowKey(channel, relayed=True)
+        relay = self._flow(key, len(packet)) if self._relays else _NO_FLOW
+        # A customer that has sent us the packet needs it back only for those behind it.
+        tunnels = [
+            t for t in relay.tunnels if t.asn != sender.asn or len(t.header) > shim.FIXED_SIZE
+        ]
+        if not (named or lans or tunnels):
+            if len(self.unwanted) < UNWANTED_CAPACITY:
+                self.unwanted.add(NeighborChannel(sender.asn, channel))
             return self._drop("unwanted")
         # What we pass on depends on who sent it and on the hops left. If a header counted as a
         # repeat regardless, a stray copy that came first could cut off the members behind us.
@@ -161,42 +210,59 @@ class Forwarder:
         ):
             return self._drop("repeated_header")
 
-        packet = packets.finish_udp_checksum(packet, header)
         onward = {leaf: head.onward(leaf).encode() + packet for leaf in {hop.leaf for hop in hops}}
         copies: list[Copy] = [TunnelCopy(hop.endpoint, onward[hop.leaf]) for hop in hops]
-        if lans and self.seen.admit(Sighting(head.sequence, head.origin)):
-            copies += [LanCopy(lan, header.destination, packet) for lan in lans]
-        elif lans:
-            self.counters["duplicate"] += 1
-        return copies
+        if not (lans or tunnels):
+            return copies
+        if not self.seen.admit(Sighting(head.sequence, head.origin)):
+            return copies + self._drop("duplicate")
+        if tunnels:
+            self._account(key, relay, len(packet), len(tunnels))
+        copies += [LanCopy(lan, channel.group, packet) for lan in lans]
+        return copies + _start_trees(tunnels, head.origin, head.sequence, packet)
 
-    def _next_hops(self, head: Shim, sender: Sender) -> list[NextHop]:
-        if not head.tree:
-            return []
-        named = [hop for hop, hashes in self._edges if hop.asn != sender.asn and head.names(hashes)]
-        allowed = [hop for hop in named if sender.customer_routes or not hop.customers_only]
-        if len(allowed) < len(named):
-            self.counters["off_path"] += len(named) - len(allowed)
-        if allowed and head.hop_limit <= 1:
-            self.counters["hop_limit"] += len(allowed)
-            return []
-        return allowed
+    def _may_pass(self, head: Shim, sender: Sender, hop: NextHop, channel: Channel) -> bool:
+        if head.hop_limit <= 1:
+            reason = "hop_limit"
+        elif hop.customers_only and not sender.customer_routes:
+            reason = "off_path"
+        elif not self._policy.allows(hop.asn, True, channel.group):
+            reason = "blocked_out"
+        elif (hop.asn, channel) in self.stops:
+            reason = "stopped"
+        else:
+            return True
+        self.counters[reason] += 1
+        return False
 
-    def _lans_of(self, channel: Channel) -> frozenset[int]:
-        lans = self.deliveries.get(channel)
-        return self.deliveries.get(channel.any_source, frozenset()) if lans is None else lans
+    def _flow(self, key: FlowKey, size: int) -> Flow:
+        flow = self.flows.get(key)
+        if flow is None or flow.fits < size <= flow.could_fit:
+            flow = self.flows[key] = self._flow_source(key, size)
+        return flow
 
-    def _is_on(self, lan: int, source: bytes) -> bool:
-        number = int.from_bytes(source)
-        return any(
-            size == len(source) and number & mask == network
-            for size, mask, network in self._sources[lan]
-        )
+    def _account(self, key: FlowKey, flow: Flow, size: int, copies: int) -> None:
+        usage = self.usage[key]
+        usage.packets += 1
+        usage.bytes += size
+        usage.copies += copies
+        usage.domain_packets += flow.domains
 
     def _drop(self, reason: str) -> list[Copy]:
         self.counters[reason] += 1
         return []
 
 
+def _start_trees(
+    tunnels: Iterable[Tunnel], origin: int, sequence: int, packet: bytes
+) -> list[Copy]:
+    return [TunnelCopy(to, shim.stamp(head, origin, sequence) + packet) for _, to, head in tunnels]
+
+
 def _is_routable(header: packets.IpHeader) -> bool:
-    return is_routable_group(header.destination) and header.protocol != packets.IGMP
+    """IGMP is known by its protocol. MLD, like all that is for one link, by its source."""
+    if len(header.source) == 4:
+        local = header.protocol == packets.IGMP
+    else:
+        local = is_link_local(header.source) or not any(header.source)
+    return is_routable_group(header.destination) and not local

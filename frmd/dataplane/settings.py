@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from frmd.dataplane.model import FlowSource
+from frmd.frm.policy import GroupPolicy
 from mcastlib.forwarding import Endpoint, Lan
 from mcastlib.settings import AnyCase, Section
 
@@ -20,9 +21,16 @@ class DataplaneSettings(Section):
 @dataclass(frozen=True, slots=True)
 class Wiring:
     asn: int
-    endpoint: Endpoint
+    endpoints: tuple[Endpoint, ...]
     mtu: int
     lans: tuple[Lan, ...]
     uplinks: tuple[int, ...]
     """The Ethernet interfaces on which the kernel is to pick up tunnelled packets."""
     flow_source: FlowSource
+    policy: GroupPolicy
+    relays: bool
+    """Tunnelled packets may start a tree of ours too."""
+
+    @property
+    def interfaces(self) -> set[int]:
+        return {*self.uplinks, *(lan.index for lan in self.lans)}

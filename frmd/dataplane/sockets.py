@@ -8,16 +8,20 @@ from collections import Counter
 
 from frmd.dataplane.model import Copy, Forwarder, LanCopy, TunnelCopy
 from frmd.dataplane.settings import Wiring
-from frmd.lan_socket import BATCH, ROUTABLE_MULTICAST, LanSocket, enlarge_buffers, overflows
+from frmd.dataplane.tunnel_socket import TunnelSocket
+from frmd.lan_socket import LanSocket, overflows
+from frmd.socket_filters import ROUTABLE_MULTICAST
 from mcastlib import packets
-from mcastlib.addresses import Channel, text
-from mcastlib.errors import Failure
-from mcastlib.forwarding import Endpoint, Flow, Transit
+from mcastlib.addresses import Channel
+from mcastlib.forwarding import (
+    Flow,
+    FlowKey,
+    NeighborChannel,
+    Transit,
+    Usage,
+    sending_endpoints,
+)
 
-_SO_NO_CHECK = 11
-_IP_MTU_DISCOVER = 10
-_IP_PMTUDISC_DONT = 0
-_OUTER_TTL = 64
 _UNREACHABLE = (errno.ENETUNREACH, errno.EHOSTUNREACH, errno.EACCES, errno.EINVAL)
 
 
@@ -26,27 +30,48 @@ class SocketEngine:
 
     def __init__(self, wiring: Wiring) -> None:
         # A random start keeps our packets apart from those of an earlier run in others' caches.
-        self.model = Forwarder(wiring.asn, wiring.flow_source, secrets.randbits(64))
-        self._room = wiring.mtu - packets.header_size(wiring.endpoint.address) - packets.UDP_HEADER
+        start = secrets.randbits(64)
+        self.model = Forwarder(wiring.asn, wiring.flow_source, wiring.policy, wiring.relays, start)
+        self._mtu = wiring.mtu
         self._loop = asyncio.get_running_loop()
-        self._tunnel = _open_tunnel(wiring.endpoint)
-        self._lans = {lan.index: LanSocket(lan, ROUTABLE_MULTICAST) for lan in wiring.lans}
-        self._loop.add_reader(self._tunnel, self._read_tunnel)
+        self._tunnels = {each: TunnelSocket(each) for each in dict.fromkeys(wiring.endpoints)}
+        # Both are keyed by the size of an address, which is the quickest way to tell a family.
+        self._exits = {
+            len(e.address): self._tunnels[e] for e in sending_endpoints(wiring.endpoints)
+        }
+        self._lans = {
+            (lan.index, size): LanSocket(lan, accept)
+            for lan in wiring.lans
+            for size, accept in ROUTABLE_MULTICAST.items()
+        }
+        for lan in wiring.lans:
+            self.model.add_lan(lan)
+        for tunnel in self._tunnels.values():
+            self._loop.add_reader(tunnel.socket, self._read_tunnel, tunnel)
         for port in self._lans.values():
-            self.model.add_lan(port.lan)
             self._loop.add_reader(port.socket, self._read_lan, port)
+
+    def take_over(self) -> None:
+        """Replace what an earlier frmd has left forwarding in the kernel."""
 
     def set_delivery(self, channel: Channel, lans: frozenset[int] | None) -> None:
         self.model.set_delivery(channel, lans)
 
-    def set_flow(self, channel: Channel, flow: Flow | None) -> None:
-        self.model.set_flow(channel, flow)
+    def set_flow(self, key: FlowKey, flow: Flow | None) -> None:
+        self.model.set_flow(key, flow)
+
+    def set_stop(self, stream: NeighborChannel, stopped: bool) -> None:
+        self.model.set_stop(stream, stopped)
 
     def set_transit(self, transit: Transit) -> None:
         self.model.set_transit(transit)
 
-    def flow_packets(self, channel: Channel) -> int:
-        return self.model.flow_packets[channel]
+    def usage(self, key: FlowKey) -> Usage:
+        return Usage() + self.model.usage.get(key, Usage())
+
+    def take_unwanted(self) -> set[NeighborChannel]:
+        streams, self.model.unwanted = self.model.unwanted, set()
+        return streams
 
     def counters(self) -> dict[str, Counter[str]]:
         """The counts of each engine at work, by its name."""
@@ -59,19 +84,15 @@ class SocketEngine:
             sock.close()
 
     def _sockets(self) -> list[socket.socket]:
-        return [self._tunnel, *(port.socket for port in self._lans.values())]
+        return [t.socket for t in self._tunnels.values()] + [p.socket for p in self._lans.values()]
 
     def _read_lan(self, port: LanSocket) -> None:
         for packet in port.receive():
             self._send(self.model.from_lan(port.lan.index, packet))
 
-    def _read_tunnel(self) -> None:
-        for _ in range(BATCH):
-            try:
-                payload, (host, _) = self._tunnel.recvfrom(0xFFFF)
-            except OSError:
-                return
-            self._send(self.model.from_tunnel(socket.inet_aton(host), payload))
+    def _read_tunnel(self, tunnel: TunnelSocket) -> None:
+        for sender, payload in tunnel.receive():
+            self._send(self.model.from_tunnel(sender, payload))
 
     def _send(self, copies: list[Copy]) -> None:
         for copy in copies:
@@ -82,42 +103,20 @@ class SocketEngine:
             self.model.counters[outcome] += 1
 
     def _deliver(self, copy: LanCopy) -> str:
-        port, packet = self._lans[copy.lan], copy.packet
+        port, packet = self._lans[copy.lan, len(copy.group)], copy.packet
         pieces = [packet] if len(packet) <= port.lan.mtu else packets.fragment(packet, port.lan.mtu)
         for piece in pieces:
             port.send(copy.group, piece)
         return "lan_out" if pieces else "too_big_for_lan"
 
     def _pass_on(self, copy: TunnelCopy) -> str:
-        address, port = copy.to
-        if len(address) != 4:
+        tunnel = self._exits.get(len(copy.to.address))
+        if tunnel is None:
             return "no_route"
-        self._tunnel.sendto(copy.payload, (socket.inet_ntoa(address), port))
-        if len(copy.payload) > self._room:
+        tunnel.send(copy.to, copy.payload)
+        if (
+            packets.header_size(copy.to.address) + packets.UDP_HEADER + len(copy.payload)
+            > self._mtu
+        ):
             self.model.counters["outer_fragmented"] += 1
         return "tunnel_out"
-
-
-def _open_tunnel(endpoint: Endpoint) -> socket.socket:
-    sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    sock.setblocking(False)
-    enlarge_buffers(sock)
-    # The shim and the packet inside have checksums of their own. With none on the outside, the
-    # next border can rewrite the header in the kernel without reading the payload.
-    sock.setsockopt(socket.SOL_SOCKET, _SO_NO_CHECK, 1)
-    sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DONT)
-    sock.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, _OUTER_TTL)
-    host = text(endpoint.address)
-    try:
-        sock.bind((host, endpoint.port))
-    except OSError as error:
-        sock.close()
-        mends = {
-            errno.EADDRNOTAVAIL: f"put it on this machine: ip address add {host} dev lo",
-            errno.EADDRINUSE: "stop what is using it, or set frm.port",
-        }
-        mend = mends.get(error.errno or 0, "check frm.forwarder and frm.port")
-        raise Failure(
-            f"cannot use forwarder address {endpoint}: {error.strerror}; {mend}"
-        ) from None
-    return sock

@@ -1,19 +1,19 @@
-"""The headers of the flows that start in this domain.
+"""The headers of the flows whose trees start at this border.
 
 An entry is rebuilt when a change in the directory touches it, and at no other time. The data
 plane swaps old headers for new, so a running stream never falls back to the slow path.
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from frmd.frm import shim, tree
-from frmd.frm.directory import Carrier, Directory, items_of
+from frmd.frm.directory import Carrier, Directory, items_of, one_per_domain
 from frmd.frm.index import Shape
 from frmd.frm.settings import FrmSettings
-from mcastlib.addresses import Channel, Prefix
-from mcastlib.forwarding import LARGEST_PACKET, Flow, Tunnel
+from mcastlib.addresses import Channel
+from mcastlib.forwarding import Flow, Tunnel
 from mcastlib.packets import UDP_HEADER, header_size
 
 COUNTERS = {
@@ -24,7 +24,9 @@ COUNTERS = {
 
 _SMALLEST_USEFUL_FILTER = 16
 """With less room than this, two fragments cost less than the extra headers would."""
+_PATHS_PER_TURN = 500
 _INDEXED_SHAPES = 8
+_FLIPS_PER_TEST = 100  # looked up in about the time that testing one flow takes
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,9 +35,8 @@ class Plan:
 
     size: int
     """The packet size that its headers leave room for, if any can."""
-    matches: frozenset[Prefix]
     crossed: frozenset[int]
-    """Every AS on a member's path, with or without FRM."""
+    """Every AS on the path of a carrier that wants the flow, with or without FRM."""
     paths: tuple[tree.Path, ...]
     branches: tuple[tree.Branch, ...]
     flow: Flow
@@ -43,18 +44,27 @@ class Plan:
 
 class HeaderCache:
     def __init__(
-        self, asn: int, settings: FrmSettings, directory: Directory, counters: Counter[str]
+        self,
+        settings: FrmSettings,
+        directory: Directory,
+        counters: Counter[str],
+        serves: Callable[[Channel, Carrier], bool],
+        first_number: int = 0,
     ) -> None:
+        """`serves` picks the members that belong on these trees. Call `touch` if it changes."""
         self.plans: dict[Channel, Plan] = {}
         self.changes: dict[Channel, Flow | None] = {}
         """What the data plane has yet to be told. None removes a flow."""
-        self._asn = asn
+        self._serves = serves
+        self._first_number = first_number
         self._settings = settings
         self._directory = directory
         self._counters = counters
         self._encoder = tree.Encoder(settings.tree_false_positives)
-        self._room = settings.mtu - header_size(settings.address.packed) - UDP_HEADER
+        outer = max(header_size(endpoint.address) for endpoint in settings.endpoints.values())
+        self._room = settings.mtu - outer - UDP_HEADER
         self._stale: set[Channel] = set()
+        self._last: tuple[object, Plan] | None = None
         self._young: dict[Channel, None] = {}
         self._by_bit: dict[Shape, dict[int, set[Channel]]] = {}
 
@@ -80,13 +90,19 @@ class HeaderCache:
 
     def plan(self, channel: Channel, size: int) -> Plan:
         """The tree as it would be now. Nothing is stored."""
+        matches = self._directory.matching(channel)
+        served = frozenset(each for each in matches if self._serves(channel, each))
+        recipe = (frozenset(matches), served, size)
+        if self._last is None or self._last[0] != recipe:  # a group's senders mostly share one
+            self._last = recipe, self._build(matches, one_per_domain(served), size)
+        return self._last[1]
+
+    def _build(self, matches: list[Carrier], members: list[Carrier], size: int) -> Plan:
         directory, encoder = self._directory, self._encoder
-        matches = frozenset(directory.matching(channel))
-        members = directory.one_per_domain(matches)
         paths = tuple(sorted(map(directory.frm_hops, members)))
-        crossed = frozenset(asn for member in members for asn in member.hops)
+        crossed = frozenset(asn for match in matches for asn in match.hops)
         if not paths:
-            return Plan(size, matches, crossed, paths, (), Flow())
+            return Plan(size, crossed, paths, (), Flow())
 
         largest = self._settings.max_tree_filter
         room = self._room - shim.FIXED_SIZE
@@ -97,21 +113,24 @@ class HeaderCache:
         branches = tuple(tree.pack(paths, encoder.capacity(budget)))
         tunnels = tuple(
             Tunnel(
+                branch.first_hop,
                 directory.forwarder(branch.first_hop),
-                encoder.encode(branch, self._asn, number & 0xFFFF).encode(),
+                encoder.encode(branch, 0, number & 0xFFFF).encode(),
             )
-            for number, branch in enumerate(branches)
+            for number, branch in enumerate(branches, self._first_number)
         )
         fits = self._room - max(len(tunnel.header) for tunnel in tunnels)
-        flow = Flow(tunnels, fits, could_fit=min(LARGEST_PACKET, max(fits, room - least)))
-        return Plan(size, matches, crossed, paths, branches, flow)
+        flow = Flow(tunnels, fits, could_fit=max(fits, room - least), domains=len(paths))
+        return Plan(size, crossed, paths, branches, flow)
 
     def carrier_changed(self, old: Carrier | None, new: Carrier | None) -> None:
         """Mark the flows that this change of the directory bears on."""
+        self._last = None
         if old and new and old.routed_like(new):
             suspects: Iterable[Channel] = self.plans
-            if old.shape == new.shape:
-                suspects = self._with_bits(new.shape, (old.bits ^ new.bits).search(1))
+            flipped = old.bits ^ new.bits if old.shape == new.shape else None
+            if flipped is not None and flipped.count() <= _FLIPS_PER_TEST * len(self.plans):
+                suspects = self._with_bits(new.shape, flipped.search(1))
             self._stale.update(c for c in suspects if old.wants(c) != new.wants(c))
             return
         # The domain may also have begun or ceased to be a hop on the way to others.
@@ -122,12 +141,19 @@ class HeaderCache:
             if not origins.isdisjoint(plan.crossed) or (new and new.wants(channel))
         )
 
+    def touch(self, channel: Channel) -> None:
+        if channel in self.plans:
+            self._stale.add(channel)
+
     def refresh(self) -> None:
-        while self._stale:
+        """Rebuild stale flows, but only so many that timers and packets get their turn."""
+        work = 0
+        while self._stale and work < _PATHS_PER_TURN:
             channel = self._stale.pop()
             old = self.plans[channel]
             self.plans[channel] = new = self.plan(channel, old.size)
             self._counters["cache_rebuild"] += 1
+            work += 1 + len(new.paths)
             if new.flow != old.flow:
                 self.changes[channel] = new.flow
 

@@ -27,12 +27,13 @@ class GroupFilter:
     bytes. It shrinks only when a quarter would do, so that a join and a leave cannot make it flap.
     """
 
-    def __init__(self, false_positives: float, max_size: int) -> None:
+    def __init__(self, false_positives: float, max_size: int, min_size: int = MIN_FILTER) -> None:
         self.hash_count = hash_count_for(false_positives)
         self._target = false_positives
         self._max_size = max_size
+        self._min_size = min_size
         self._items: set[bytes] = set()
-        self._rebuild(MIN_FILTER)
+        self._rebuild(min_size)
 
     def __len__(self) -> int:
         return len(self._items)
@@ -44,29 +45,27 @@ class GroupFilter:
     def size(self) -> int:
         return len(self.bits) // 8
 
-    @property
-    def false_positives(self) -> float:
-        """The chance that a group we do not want matches, from the bits now set."""
-        return (self.bits.count() / len(self.bits)) ** self.hash_count
-
     def add(self, item: bytes) -> None:
-        if item in self._items:
-            return
-        self._items.add(item)
-        if (needed := self._needed()) > self.size:
-            self._rebuild(needed)
-        else:
+        if item not in self._items:
+            self._items.add(item)
             self._count(item, +1)
+            self._resize()
 
     def remove(self, item: bytes) -> None:
         self._items.remove(item)
-        if (needed := self._needed()) * 4 <= self.size:
-            self._rebuild(needed * 2)
-        else:
-            self._count(item, -1)
+        self._count(item, -1)
+        self._resize()
 
-    def _needed(self) -> int:
-        return min(self._max_size, size_for(len(self._items), self._target))
+    def set_min_size(self, size: int) -> None:
+        self._min_size = size
+        self._resize()
+
+    def _resize(self) -> None:
+        needed = size_for(len(self._items), self._target)
+        size = needed if needed > self.size else min(self.size, 2 * needed)
+        size = min(self._max_size, max(self._min_size, size))
+        if size != self.size:
+            self._rebuild(size)
 
     def _rebuild(self, size: int) -> None:
         self.bits = bitarray(size * 8)

@@ -14,6 +14,7 @@ from frmd.frm.hashing import group_positions
 Key = TypeVar("Key", bound=Hashable)
 
 _WIDEST_PAGE = 16384
+_BITS_COPIED_PER_FLIP = 64  # roughly, in the time that Python takes to flip one
 
 
 class Shape(NamedTuple):
@@ -44,10 +45,6 @@ class _Page(Generic[Key]):
             slots &= column
         return map(self.keys.__getitem__, slots.search(1))
 
-    def flip(self, slot: int, positions: bitarray) -> None:
-        for position in positions.search(1):
-            self.matrix.invert(position * self.width + slot)
-
 
 class FilterIndex(Generic[Key]):
     """Each new page is as wide as all before it, so nothing is ever laid out again."""
@@ -76,10 +73,15 @@ class FilterIndex(Generic[Key]):
         page.matrix[slot :: page.width] = bits
         self._slots[key] = page, slot
 
-    def flip(self, key: Key, positions: bitarray) -> None:
-        """Invert the bits of `key`'s filter that are set in `positions`."""
+    def update(self, key: Key, old: bitarray, new: bitarray) -> None:
+        """Change `key`'s filter to another of the same shape."""
         page, slot = self._slots[key]
-        page.flip(slot, positions)
+        flipped = old ^ new
+        if flipped.count() > len(new) // _BITS_COPIED_PER_FLIP:
+            page.matrix[slot :: page.width] = new
+            return
+        for position in flipped.search(1):
+            page.matrix.invert(position * page.width + slot)
 
     def remove(self, key: Key) -> None:
         page, slot = self._slots.pop(key)

@@ -81,9 +81,9 @@ class Shim(NamedTuple):
         return self._replace(hop_limit=self.hop_limit - 1)
 
 
-def stamp(header: bytes, sequence: int) -> bytes:
-    """An encoded shim with another sequence number."""
-    return _sealed(header[:12] + sequence.to_bytes(8) + header[FIXED_SIZE:])
+def stamp(header: bytes, origin: int, sequence: int) -> bytes:
+    """An encoded shim, made that of a particular packet."""
+    return _sealed(header[:8] + origin.to_bytes(4) + sequence.to_bytes(8) + header[FIXED_SIZE:])
 
 
 def most_ones(size: int) -> int:

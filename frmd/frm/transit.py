@@ -7,15 +7,46 @@ Sources learn of a route change after we do. So whatever stops being true linger
 their old headers keep working until the new ones arrive.
 """
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from typing import Generic, NamedTuple, TypeVar
 
-from frmd.frm.directory import Directory
+from frmd.frm.directory import Carrier, Directory
 from frmd.frm.settings import FrmSettings
+from mcastlib.addresses import Prefix
 from mcastlib.forwarding import NextHop, Sender, Transit
 from mcastlib.timers import Timers
 
-_Fact = NextHop | tuple[bytes, Sender]
+Fact = TypeVar("Fact", bound=Hashable)
+
+
+class _Lingering(Generic[Fact]):
+    """What is true, and what was until lately."""
+
+    def __init__(self, linger: float) -> None:
+        self.timers: Timers[Fact] = Timers()
+        self._true: set[Fact] = set()
+        self._linger = linger
+
+    def update(self, facts: set[Fact] | None, now: float) -> list[Fact] | None:
+        """All facts, the true ones last; None if there are no new `facts` and none has expired."""
+        if facts is not None:
+            for fact in self._true - facts:
+                self.timers.start(fact, now + self._linger)
+            for fact in facts - self._true:
+                self.timers.stop(fact)
+            self._true = facts
+        expired = list(self.timers.expire(now))
+        return [*self.timers, *self._true] if expired or facts is not None else None
+
+
+class _Use(NamedTuple):
+    """What one carrier's route asks of its next hop."""
+
+    next_hop: int
+    ends_there: bool
+    customers_only: bool
 
 
 class TransitTable:
@@ -24,73 +55,99 @@ class TransitTable:
     ) -> None:
         """`is_customer` covers the neighbouring ASes to which our own policy exports FRM routes."""
         self.current = Transit()
-        self.stale = True
+        self.senders_stale = True
         self._settings = settings
         self._directory = directory
         self._is_customer = is_customer
-        self._facts: set[_Fact] = set()
-        self._lingering: Timers[_Fact] = Timers()
+        self._crossing: dict[int, set[Prefix]] = {}
+        self._moved: set[Prefix] = set()
+        self._use_of: dict[Prefix, _Use] = {}
+        self._uses: Counter[_Use] = Counter()
+        self._next_hops: _Lingering[NextHop] = _Lingering(settings.linger)
+        self._senders: _Lingering[tuple[bytes, Sender]] = _Lingering(settings.linger)
+
+    @property
+    def stale(self) -> bool:
+        return self.senders_stale or bool(self._moved)
 
     @property
     def deadline(self) -> float:
-        return self._lingering.deadline
+        return min(self._next_hops.timers.deadline, self._senders.timers.deadline)
+
+    def carrier_changed(self, prefix: Prefix, old: Carrier | None, new: Carrier | None) -> None:
+        """It has come, gone or moved."""
+        for asn in old.hops if old else ():
+            self._crossing[asn].remove(prefix)
+            if not self._crossing[asn]:
+                del self._crossing[asn]
+        for asn in new.hops if new else ():
+            self._crossing.setdefault(asn, set()).add(prefix)
+        self._moved.add(prefix)
+        if old and new and old.param.addresses == new.param.addresses:
+            return
+        self.senders_stale = True
+        for carrier in filter(None, (old, new)):  # its domain may have begun or ceased to be a hop
+            self._moved |= self._crossing.get(carrier.origin, set())
 
     def advance(self, now: float) -> bool:
         """Bring `current` up to date, and say whether it changed."""
-        if not self.stale and now < self.deadline:
-            return False
-        if self.stale:
-            self.stale = False
-            facts = self._next_hops() | self._senders()
-            for fact in self._facts - facts:
-                self._lingering.start(fact, now + self._settings.linger)
-            for fact in facts - self._facts:
-                self._lingering.stop(fact)
-            self._facts = facts
-        for _ in self._lingering.expire(now):
-            pass
-        previous, self.current = self.current, _most_generous([*self._lingering, *self._facts])
-        return self.current != previous
+        before = self.current
+        hops = self._next_hops.update(self._true_next_hops() if self._moved else None, now)
+        if hops is not None and (merged := _merge_next_hops(hops)) != before.next_hops:
+            self.current = replace(self.current, next_hops=merged)
+        senders = self._senders.update(self._true_senders() if self.senders_stale else None, now)
+        if senders is not None and (by_address := _merge_senders(senders)) != before.senders:
+            self.current = replace(self.current, senders=by_address)
+        return self.current is not before
 
-    def _next_hops(self) -> set[_Fact]:
+    def _true_next_hops(self) -> set[NextHop]:
         directory = self._directory
-        seen = set()
-        for carrier in directory.carriers.values():
-            first, *beyond = directory.frm_hops(carrier)
-            seen.add((first, not beyond, carrier.customers_only))
+        while self._moved:
+            prefix = self._moved.pop()
+            if use := self._use_of.pop(prefix, None):
+                self._uses[use] -= 1
+            if carrier := directory.carriers.get(prefix):
+                first, *beyond = directory.frm_hops(carrier)
+                self._use_of[prefix] = use = _Use(first, not beyond, carrier.customers_only)
+                self._uses[use] += 1
+        self._uses = +self._uses
         return {
-            NextHop(asn, directory.forwarder(asn), leaf, customers_only)
-            for asn, leaf, customers_only in seen
+            NextHop(use.next_hop, directory.forwarder(use.next_hop), *use[1:]) for use in self._uses
         }
 
-    def _senders(self) -> set[_Fact]:
+    def _true_senders(self) -> set[tuple[bytes, Sender]]:
+        self.senders_stale = False
+        directory = self._directory
         # Behind a customer without FRM there may be anyone, even one of our peers.
         hidden = any(
-            customer and not self._directory.runs_frm(asn)
-            for asn, customer in self._is_customer.items()
+            is_it and not directory.runs_frm(asn) for asn, is_it in self._is_customer.items()
         )
-        known = [(c.param.forwarder.address, c.origin) for c in self._directory.carriers.values()]
-        known += [(other.address.packed, other.asn) for other in self._settings.known_forwarders]
+        params = [*directory.bystanders.values(), *(c.param for c in directory.carriers.values())]
+        # Later entries win: a domain's word about an address outside its prefix counts least.
+        known = {address: param.origin for param in params for address in param.sends_from}
+        known |= {param.forwarder.address: param.origin for param in params}
+        known |= {other.address.packed: other.asn for other in self._settings.known_forwarders}
         return {
             (address, Sender(asn, customer_routes=hidden or self._is_customer.get(asn, True)))
-            for address, asn in known
+            for address, asn in known.items()
         }
 
 
-def _most_generous(facts: list[_Fact]) -> Transit:
-    """Facts about one neighbour merge into what allows most. The last address given wins."""
-    next_hops: dict[int, NextHop] = {}
-    senders: dict[bytes, Sender] = {}
-    for fact in facts:
-        if isinstance(fact, NextHop):
-            earlier = next_hops.get(fact.asn, fact)
-            next_hops[fact.asn] = replace(
-                fact,
-                leaf=fact.leaf and earlier.leaf,
-                customers_only=fact.customers_only and earlier.customers_only,
-            )
-        else:
-            address, sender = fact
-            allowed = sender.customer_routes or senders.get(address, sender).customer_routes
-            senders[address] = Sender(sender.asn, allowed)
-    return Transit(tuple(next_hops[asn] for asn in sorted(next_hops)), senders)
+# Facts about one neighbour merge into what allows most. The last address or AS given wins.
+
+
+def _merge_next_hops(facts: list[NextHop]) -> tuple[NextHop, ...]:
+    merged: dict[int, NextHop] = {}
+    for hop in facts:
+        earlier = merged.get(hop.asn, hop)
+        restricted = hop.customers_only and earlier.customers_only
+        merged[hop.asn] = replace(hop, leaf=hop.leaf and earlier.leaf, customers_only=restricted)
+    return tuple(merged[asn] for asn in sorted(merged))
+
+
+def _merge_senders(facts: list[tuple[bytes, Sender]]) -> dict[bytes, Sender]:
+    merged: dict[bytes, Sender] = {}
+    for address, sender in facts:
+        generous = address in merged and merged[address].customer_routes
+        merged[address] = Sender(sender.asn, True) if generous else sender
+    return merged

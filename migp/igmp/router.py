@@ -17,13 +17,16 @@ from migp.igmp.messages import Message, Query, Record, RecordType, Report
 from migp.igmp.settings import IgmpSettings
 from migp.members import Interest
 
+FIRST_RESPONSE = 1.0
+"""The time that hosts have to answer the very first query."""
+
 _SOURCES_PER_GROUP = 1024
 _SOURCES_PER_QUERY = 64  # fits the smallest MTU of either family
 
 COUNTERS = {
     "malformed_message": "a message that is cut short, fails its checksum or names no group",
     "too_many_groups": "a join beyond the LAN's max_groups",
-    "too_many_sources": f"a record beyond max_sources, or {_SOURCES_PER_GROUP} in a group",
+    "too_many_sources": f"a record cut off at max_sources, or at {_SOURCES_PER_GROUP} a group",
     "any_source_in_ssm": "a join that names no source, for a source-specific group",
     "other_version_query": "a query of an older version than ours",
 }
@@ -148,7 +151,7 @@ class Router:
         group = self._groups.get(query.group or b"")
         if group is None or query.suppress:
             return
-        due = now + self._robustness * query.max_response
+        due = now + max(self._last_member_time, self._robustness * query.max_response)
         for timer in map(group.timer, query.sources or [b""]):
             self._lower(timer, due)
 
@@ -187,7 +190,7 @@ class Router:
         if compatible := self._for_older_hosts(group, record, now):
             before, sources_before = group.interest, group.source_count
             self._groups[group.address] = group
-            self._apply(group, compatible.type, compatible.sources, now)
+            self._apply(group, compatible.type, self._within_limits(group, compatible).sources, now)
             self._settle(group, before, sources_before)
 
     def _objection(self, group: _Group, version: int, record: Record) -> str | None:
@@ -198,12 +201,18 @@ class Router:
         full = len(self._groups) >= self._settings.max_groups
         if joins and full and group.address not in self._groups:
             return "too_many_groups"
-        added = len(record.sources - group.requested - group.excluded)
-        if added > min(
-            self._settings.max_sources - self._source_count, _SOURCES_PER_GROUP - group.source_count
-        ):
-            return "too_many_sources"
         return None
+
+    def _within_limits(self, group: _Group, record: Record) -> Record:
+        """The sources that we hold are renewed even when there is no room for more."""
+        new = record.sources - group.requested - group.excluded
+        room = min(
+            self._settings.max_sources - self._source_count, _SOURCES_PER_GROUP - group.source_count
+        )
+        if len(new) <= room:
+            return record
+        self.counters["too_many_sources"] += 1
+        return Record(record.type, record.group, record.sources.difference(sorted(new)[room:]))
 
     def _for_older_hosts(self, group: _Group, record: Record, now: float) -> Record | None:
         """RFC 3376 7.3.2: an older host cannot object to losing a source, nor (v1) the group."""
@@ -305,7 +314,9 @@ class Router:
         return lowered
 
     def _send_general_query(self, now: float) -> None:
-        self._send(self._settings.response_interval)
+        # We start knowing no members, and after a restart some are waiting for their stream.
+        first = self._startup_queries_left == self._settings.robustness
+        self._send(min(self._settings.response_interval, FIRST_RESPONSE if first else math.inf))
         self._startup_queries_left = max(0, self._startup_queries_left - 1)
         pause = self._query_interval / 4 if self._startup_queries_left else self._query_interval
         self._timers.start(_GENERAL_QUERY, now + pause)

@@ -6,6 +6,8 @@ import pytest
 
 from frmd.dataplane import counters
 from frmd.dataplane.model import SEEN_CAPACITY, Forwarder, LanCopy, RecentlySeen, Sighting
+from frmd.frm.policy import GroupPolicy
+from frmd.frm.settings import FrmTuning
 from frmd.frm.shim import Shim
 from frmd.frm.tree import Branch, Encoder
 from mcastlib.forwarding import Endpoint, Flow, Lan, NextHop, Sender, Transit, Tunnel
@@ -23,8 +25,19 @@ def endpoint(asn):
 
 @pytest.fixture
 def border():
-    flow = Flow((Tunnel(endpoint(CUSTOMER), Shim(US, 1).encode()),))
-    forwarder = Forwarder(US, lambda c, size: flow if c.group[-1] == 1 else Flow(), (1 << 64) - 2)
+    flow = Flow((Tunnel(CUSTOMER, endpoint(CUSTOMER), Shim(US, 1).encode()),))
+    policies = [
+        {"asn": PEER, "deny_in": ["239.8.0.0/16"]},
+        {"asn": LEAF, "allow_out": ["239.1.0.0/16"]},
+    ]
+    policy = GroupPolicy(FrmTuning(boundaries=["239.9.0.0/16"], policies=policies))
+    forwarder = Forwarder(
+        US,
+        lambda key, _: flow if key.channel.group[-1] == 1 else Flow(),
+        policy,
+        False,
+        (1 << 64) - 2,
+    )
     for lan in (1, 2):
         sources = (ip_network(f"10.{lan}.0.0/24"), ip_network(f"fd00:{lan}::/64"))
         forwarder.add_lan(Lan(lan, "lan", bytes(6), 1500, sources))
@@ -98,6 +111,9 @@ def test_transit_follows_the_named_edges_and_strips_the_filter_for_a_leaf(border
         (PEER, header(LEAF), datagram("10.9.0.1", "224.0.0.5"), "unroutable_inner"),
         (PEER, header(LEAF), datagram("10.9.0.1", "10.1.0.5"), "unroutable_inner"),
         (PEER, header(LEAF, hops=1), REMOTE, "hop_limit"),
+        (PEER, header(CUSTOMER), datagram("10.9.0.1", "239.8.0.1"), "blocked_in"),
+        (LEAF, header(CUSTOMER), datagram("10.9.0.1", "239.9.0.1"), "blocked_in"),
+        (PEER, header(LEAF), datagram("10.9.0.1", "239.2.0.1"), "blocked_out"),
         (PEER, header(PROVIDER), REMOTE, "off_path"),
         (CUSTOMER, header(CUSTOMER), REMOTE, "unwanted"),
     ],

@@ -93,7 +93,8 @@ def test_startup_queries_then_the_steady_interval():
     bench = Bench()
     bench.run_to(300)
     assert bench.general() == [0, 31.25, 156.25, 281.25]
-    assert bench.queries[0][1] == Query(3, 10, robustness=2, interval=125)
+    assert bench.queries[0][1] == Query(3, 1, robustness=2, interval=125)  # members answer soon
+    assert bench.queries[1][1].max_response == 10
 
 
 def test_a_lower_address_wins_the_election_until_it_falls_silent():
@@ -120,6 +121,26 @@ def test_a_non_querier_acts_on_the_queriers_query_and_not_on_the_leave():
     bench.hear(Query(3, 1, G), LOWER)
     assert bench.run_to(12) is None
     assert bench.asked() == []
+
+
+def test_no_query_ends_a_membership_before_members_can_answer():
+    bench = Bench()
+    bench.report(IS_EX)
+    hasty = codec.encode_query(Query(3, 0, G))
+    unheard = codec.decode_packet(
+        bytes(IP(src="10.0.0.99", dst="10.0.0.5", proto=2, ttl=1) / hasty)
+    )
+    bench.hear(unheard[1])
+    assert bench.run_to(10) == "EX "
+    bench.hear(Query(3, 0, G))
+    assert bench.run_to(11.9) == "EX "
+
+
+def test_sources_beyond_the_limit_do_not_cost_those_within_it():
+    bench = Bench(max_sources=2)
+    for _ in range(4):
+        bench.report(IS_IN, "abc")
+        assert bench.run_to(bench.now + 125) == "IN ab"
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -165,7 +186,9 @@ def test_leaves_are_ignored_while_a_v1_host_is_there():
 
 @pytest.mark.parametrize(("version", "length", "code"), [(1, 8, 0), (2, 8, 100), (3, 12, 100)])
 def test_queries_of_each_version(version, length, code):
-    query = Bench(version=version).queries[0][1]
+    bench = Bench(version=version)
+    bench.run_to(40)
+    query = bench.queries[1][1]
     wire = codec.encode_query(query)
     assert (len(wire), wire[1]) == (length, code)
     assert codec.decode(wire) == query

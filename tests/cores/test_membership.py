@@ -15,6 +15,7 @@ from frmd.frm.advertiser import Advertiser
 from frmd.frm.directory import Directory
 from frmd.frm.group_filter import GroupFilter, size_for
 from frmd.frm.index import FilterIndex, Shape
+from frmd.frm.versions import Version
 from mcastlib.forwarding import Endpoint
 from mcastlib.timers import NEVER
 from tests.support.build import carrier_of, carrier_route, channel, frm_settings, nth_group, packed
@@ -43,7 +44,9 @@ def test_the_measured_false_positive_rate_is_within_the_target():
     assert group_filter.size == 2048
     strangers = sum(holds(group_filter, item(number)) for number in range(10_000, 60_000))
     assert 0.005 < strangers / 50_000 < 0.012
-    assert group_filter.false_positives == pytest.approx(strangers / 50_000, rel=0.2)
+    assert Version.of(group_filter.hash_count, group_filter.bits).false_positives == pytest.approx(
+        strangers / 50_000, rel=0.2
+    )
 
 
 @given(st.lists(st.integers(0, 80), max_size=300))
@@ -63,26 +66,26 @@ def test_a_join_goes_at_once_and_those_behind_it_share_an_announcement():
     advertiser = Advertiser(1, frm_settings(1, batch_delay=0.5), epoch=1)
     advertiser.advance(0)
     advertiser.join(channel(nth_group(0)))
-    assert advertiser.advance(10) is not None
+    assert advertiser.advance(10)
     for number in range(1, 9):
         advertiser.join(channel(nth_group(number)))
-        assert advertiser.advance(10 + number / 100) is None
+        assert not advertiser.advance(10 + number / 100)
     assert advertiser.deadline == 10.5
-    assert Param.decode(advertiser.advance(10.5).param).generation == 3
+    assert Param.decode(advertiser.advance(10.5)[carrier_of(1)].param).generation == 3
     assert advertiser.deadline == NEVER
 
 
 def test_a_leave_is_damped_and_a_quick_return_costs_nothing():
     advertiser = Advertiser(1, frm_settings(1, leave_delay=3.0), epoch=1)
-    empty = advertiser.advance(0)
+    empty = advertiser.advance(0)[carrier_of(1)]
     advertiser.join(channel(G))
     advertiser.advance(1)
     advertiser.leave(channel(G), 2)
     advertiser.join(channel(G))
-    assert advertiser.advance(20) is None
+    assert not advertiser.advance(20)
     advertiser.leave(channel(G), 30)
-    assert advertiser.advance(32.9) is None
-    assert advertiser.advance(33).bfval == empty.bfval
+    assert not advertiser.advance(32.9)
+    assert advertiser.advance(33)[carrier_of(1)].bfval == empty.bfval
 
 
 @given(st.integers(0, 1 << 32))
@@ -95,15 +98,17 @@ def test_the_index_finds_what_a_scan_finds(seed):
     for _ in range(80):
         key = rng.randrange(20)
         if key not in filters:
-            filters[key] = rng.choice([1, 3]), random_bits(rng.choice([8, 64]))
+            filters[key] = rng.choice([1, 3]), random_bits(rng.choice([8, 128]))
             index.add(key, *filters[key])
         elif rng.random() < 0.5:
             index.remove(key)
             del filters[key]
         else:
             hashes, bits = filters[key]
-            filters[key] = hashes, random_bits(len(bits))
-            index.flip(key, bits ^ filters[key][1])
+            one_flip = bits.copy()
+            one_flip.invert(rng.randrange(len(bits)))
+            filters[key] = hashes, rng.choice([one_flip, random_bits(len(bits))])
+            index.update(key, bits, filters[key][1])
         wanted = item(rng.randrange(100))
         scan = [
             k
@@ -125,6 +130,10 @@ def directory_with(counters, *routes, **tuning):
     return directory
 
 
+def matching(directory, wanted):
+    return {carrier.prefix for carrier in directory.matching(wanted)}
+
+
 def with_param(route, **changes):
     param = replace(Param.decode(route.values.param), **changes)
     return replace(route, values=replace(route.values, param=param.encode()))
@@ -134,7 +143,7 @@ def with_values(route, **changes):
     return replace(route, values=replace(route.values, **changes))
 
 
-EMPTY = carrier_route([3, 9])
+EMPTY = with_param(carrier_route([3, 9]), generation=2)
 
 
 @pytest.mark.parametrize(
@@ -153,16 +162,16 @@ def test_a_bad_update_is_counted_and_costs_no_member(counters, bad, counter):
     assert not directory_with(Counter(), bad).carriers
     directory = directory_with(counters, carrier_route([2, 9], [G]), bad)
     assert counters == {counter: 1}
-    assert directory.matching(channel(G)) == {carrier_of(9)}
+    assert matching(directory, channel(G)) == {carrier_of(9)}
     assert directory.carriers[carrier_of(9)].hops == (3, 9)
 
 
 def test_a_slower_path_cannot_bring_back_an_older_filter(counters):
     newer = with_param(carrier_route([2, 9], [G]), generation=5)
     directory = directory_with(counters, newer, EMPTY)
-    assert directory.matching(channel(G)) == {carrier_of(9)}
+    assert matching(directory, channel(G)) == {carrier_of(9)}
     directory.update(EMPTY.prefix, with_param(EMPTY, epoch=2))  # the origin has restarted
-    assert not directory.matching(channel(G))
+    assert not matching(directory, channel(G))
 
 
 def test_the_directory_has_limits(counters):
@@ -175,8 +184,8 @@ def test_the_directory_has_limits(counters):
 
 def test_source_specific_and_ipv6_members(counters):
     route = carrier_route([9], [channel("ff3e::1", "fd00::5"), "ff0e::2"], carrier="fd00:9::/48")
-    directory = directory_with(counters, route)
+    directory = directory_with(counters, route, carrier="fd00:1::/48")
     found = {ip_network("fd00:9::/48")}
-    assert directory.matching(channel("ff3e::1", "fd00::5")) == found
-    assert directory.matching(channel("ff3e::1", "fd00::6")) == set()
-    assert directory.matching(channel("ff0e::2", "fd00::6")) == found
+    assert matching(directory, channel("ff3e::1", "fd00::5")) == found
+    assert matching(directory, channel("ff3e::1", "fd00::6")) == set()
+    assert matching(directory, channel("ff0e::2", "fd00::6")) == found

@@ -7,7 +7,8 @@ from exacast_bgp.attributes import FrmValues
 from exacast_bgp.commands import CommandQueue
 from exacast_bgp.routes import AsPath, PathAttributes, PathSegment, RawAttribute, Route
 from exacast_bgp.settings import BgpSettings
-from exacast_bgp.speaker import Speaker
+from exacast_bgp.standalone import StandaloneSpeaker
+from tests.support.build import carrier_route
 
 P = ip_network("192.0.2.0/24")
 PARAM = RawAttribute(246, 0xC0, b"param")
@@ -22,14 +23,14 @@ def sequence(*asns):
     return PathSegment(True, asns)
 
 
-def speaker_with(**overrides):
+def speaker_with(aggregated=(), **overrides):
     neighbors = [
         {"address": address(n), "local_address": address(1), "asn": n, "relation": relation}
         | {"frm": True}
         | overrides.get(f"n{n}", {})
         for n, relation in RELATIONS.items()
     ]
-    speaker = Speaker(1, BgpSettings(neighbors=neighbors))
+    speaker = StandaloneSpeaker(1, BgpSettings(neighbors=neighbors), aggregated)
     for number in RELATIONS:
         speaker.session_up(address(number))
     return speaker
@@ -37,7 +38,7 @@ def speaker_with(**overrides):
 
 def hear(speaker, peer, *path, prefix=P, **attributes):
     attributes = PathAttributes(AsPath((sequence(*path or [peer, 9]),)), **attributes)
-    speaker.announce(Route(prefix, address(peer), address(peer), attributes))
+    speaker.announce(Route(prefix, address(peer), attributes))
 
 
 def offered(speaker):
@@ -59,7 +60,7 @@ def test_export_follows_relations(peer, told):
     speaker = speaker_with()
     hear(speaker, peer, others=(PARAM,))
     assert offered(speaker).keys() == told
-    assert speaker.carrier(P).customers_only == (peer != 2)
+    assert speaker.carriers[P].customers_only == (peer != 2)
 
 
 def test_best_path_order():
@@ -127,8 +128,44 @@ def test_frm_attributes_cross_only_sessions_configured_for_them():
     speaker = speaker_with(n3={"frm": False})
     hear(speaker, 2, others=(PARAM,))
     assert (offered(speaker)[3].others, offered(speaker)[4].others) == ((), (PARAM,))
+    speaker.withdraw(address(2), P)
     hear(speaker, 3, 3, others=(PARAM,))
-    assert speaker.carrier(P) is None
+    assert P not in speaker.carriers
+
+
+def test_a_path_with_frm_attributes_wins_within_its_preference_and_is_known_beyond_it():
+    speaker = speaker_with()
+    hear(speaker, 6, 6, 9)
+    hear(speaker, 7, 7, 8, 9, others=(PARAM,))
+    assert (best_peer(speaker), speaker.carriers[P].best) == (7, True)
+    hear(speaker, 4)
+    assert (best_peer(speaker), speaker.carriers[P].best) == (4, False)
+
+
+def test_an_aggregated_customers_changes_go_no_further():
+    speaker = speaker_with(aggregated=[2])
+    for groups in (["239.1.1.1"], ["239.2.2.2"]):
+        speaker.exports.clear()
+        values = carrier_route([9], groups, epoch=len(speaker.best) + 1).values
+        hear(
+            speaker,
+            2,
+            others=(RawAttribute(244, 0xC0, values.bfval), RawAttribute(246, 0xC0, values.param)),
+        )
+        assert speaker.carriers[P].values == values
+        assert not any(offered(speaker)[4].value_of(244)[8:])
+    assert not speaker.exports
+    hear(speaker, 2, others=(PARAM,))  # which is malformed
+    assert offered(speaker)[4].others == ()
+
+
+def test_a_carrier_that_frmd_has_yet_to_originate_is_left_as_it_is():
+    speaker = speaker_with()
+    speaker.awaited.add(P)
+    speaker.session_up(address(2), leftovers=[P])
+    assert not speaker.exports
+    speaker.originate(P, FrmValues(b"param"))
+    assert speaker.exports[address(2), P].others == (PARAM,)
 
 
 def test_what_cannot_fit_loses_its_frm_attributes_first():

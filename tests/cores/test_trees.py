@@ -28,7 +28,7 @@ paths = st.lists(st.integers(2, 12), min_size=1, max_size=6, unique=True).map(tu
 def border_with(*routes, is_customer=None, **tuning):
     border = Border(1, frm_settings(1, **tuning), is_customer or {}, epoch=1)
     for route in routes:
-        border.route_changed(route.prefix, route)
+        border.route_changed(route.prefix, route, 0)
     border.advance(0)
     return border
 
@@ -38,14 +38,16 @@ def test_the_papers_figure_1():
         *(carrier_route(hops) for hops in ([2], [3], [2, 5])),
         *(carrier_route(hops, [G]) for hops in ([2, 4], [3, 6], [3, 7])),
     )
-    plan = border.cache.plan(FLOW, 100)
+    plan = border.caches[False].plan(FLOW, 100)
     assert plan.branches == (Branch(2, {(2, 4)}, 2), Branch(3, {(3, 6), (3, 7)}, 2))
     assert [t.to.address for t in plan.flow.tunnels] == [forwarder_of(n).packed for n in (2, 3)]
 
 
 def test_an_as_without_frm_is_no_hop():
-    plan = border_with(carrier_route([2, 3]), carrier_route([2, 3, 4, 5], [G])).cache.plan(
-        FLOW, 100
+    plan = (
+        border_with(carrier_route([2, 3]), carrier_route([2, 3, 4, 5], [G]))
+        .caches[False]
+        .plan(FLOW, 100)
     )
     assert plan.branches == (Branch(3, {(3, 5)}, 2),)
 
@@ -82,7 +84,7 @@ def wide_tree():
 
 
 def test_headers_shrink_to_leave_room_for_the_packet():
-    cache = wide_tree().cache
+    cache = wide_tree().caches[False]
     assert len(cache.flow(FLOW, 500).tunnels) == 1
     iptv = cache.flow(FLOW, 1380)
     assert len(iptv.tunnels) == 4
@@ -92,7 +94,7 @@ def test_headers_shrink_to_leave_room_for_the_packet():
 
 @given(st.integers(28, 1600))
 def test_a_flow_built_for_a_size_never_asks_to_be_built_again(size):
-    flow = WIDE.cache.flow(FLOW, size)
+    flow = WIDE.caches[False].flow(FLOW, size)
     assert not flow.fits < size <= flow.could_fit
     assert size <= flow.fits or len(flow.tunnels) == 1  # fragmenting anyway, so no splitting
 
@@ -104,7 +106,9 @@ WIDE = wide_tree()
 def test_the_cache_is_never_stale(seed):
     rng, border = random.Random(seed), border_with(max_tree_filter=8)
     groups = [nth_group(number) for number in range(30)]
-    installed = {c: border.cache.flow(c, 100) for c in (channel(g, "10.0.0.1") for g in groups[:8])}
+    installed = {
+        c: border.caches[False].flow(c, 100) for c in (channel(g, "10.0.0.1") for g in groups[:8])
+    }
     routed = {}
     for epoch in range(25):
         origin = rng.randrange(2, 9)
@@ -115,20 +119,20 @@ def test_the_cache_is_never_stale(seed):
             ]
         wanted = rng.sample(groups, rng.choice([0, 3, 25]))
         route = carrier_route(routed[origin], wanted, epoch, port=rng.choice([1] * 9 + [2]))
-        border.route_changed(route.prefix, route if rng.random() < 0.85 else None)
-        installed |= border.advance(epoch).flows
-        assert installed == {c: border.cache.plan(c, 100).flow for c in installed}
+        border.route_changed(route.prefix, route if rng.random() < 0.85 else None, epoch)
+        installed |= {key.channel: flow for key, flow in border.advance(epoch).flows.items()}
+        assert installed == {c: border.caches[False].plan(c, 100).flow for c in installed}
 
 
 def test_a_change_rebuilds_only_the_flows_that_it_bears_on():
     groups = [nth_group(number) for number in range(10)]
     border = border_with(carrier_route([2], groups[:5]), carrier_route([3], groups[5:]))
     for group in groups:
-        border.cache.flow(channel(group, "10.0.0.1"), 100)
+        border.caches[False].flow(channel(group, "10.0.0.1"), 100)
 
     def rebuilds(route):
         border.counters.clear()
-        border.route_changed(route.prefix, route)
+        border.route_changed(route.prefix, route, 0)
         border.advance(1)
         return border.counters["cache_rebuild"]
 
@@ -140,12 +144,12 @@ def test_a_change_rebuilds_only_the_flows_that_it_bears_on():
 
 def test_a_spray_of_new_flows_does_not_evict_a_stream():
     border = border_with(carrier_route([2], [G]), max_flows=3)
-    border.cache.flow(FLOW, 100)
-    border.cache.retire([])
+    border.caches[False].flow(FLOW, 100)
+    border.caches[False].retire([])
     for number in range(50):
-        border.cache.flow(channel(nth_group(number), "10.0.0.1"), 100)
-    assert FLOW in border.cache.plans
-    assert len(border.cache.plans) == 3
+        border.caches[False].flow(channel(nth_group(number), "10.0.0.1"), 100)
+    assert FLOW in border.caches[False].plans
+    assert len(border.caches[False].plans) == 3
     assert list(border.advance(1).flows.values()) == [None] * 48
 
 
@@ -157,7 +161,7 @@ def test_next_hops_and_what_lingers_after_a_route_moves():
     routes = [carrier_route([2]), carrier_route([2, 4]), carrier_route([3], customers_only=True)]
     border = border_with(*routes, linger=10.0)
     assert hops_of(border) == {2: (False, False), 3: (True, True)}
-    border.route_changed(carrier_of(4), carrier_route([3, 4], customers_only=True))
+    border.route_changed(carrier_of(4), carrier_route([3, 4], customers_only=True), 100)
     border.advance(100)
     assert hops_of(border) == {2: (False, False), 3: (False, True)}
     assert border.deadline == 110

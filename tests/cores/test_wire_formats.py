@@ -43,11 +43,16 @@ def test_hash_vectors():
 
 def test_param_vector():
     assert PARAM.encode() == bytes.fromhex(PARAM_HEX)
-    assert Param.decode(bytes.fromhex(PARAM_HEX) + b"later additions") == PARAM
+    assert Param.decode(bytes.fromhex(PARAM_HEX) + b"\x09\5later") == PARAM
 
 
 def test_param_with_an_ipv6_forwarder():
-    param = replace(PARAM, origin=4_200_000_000, forwarder=Endpoint(packed("2001:db8::1"), 1))
+    param = replace(
+        PARAM,
+        origin=4_200_000_000,
+        sends_from=(packed("192.0.2.1"),),
+        forwarder=Endpoint(packed("2001:db8::1"), 1),
+    )
     assert param.encode()[3] == 2
     assert Param.decode(param.encode()) == param
 
@@ -56,6 +61,8 @@ def test_param_with_an_ipv6_forwarder():
     ("value", "reason"),
     [
         (b"\0\6", "cut short"),
+        (PARAM.encode() + b"\1\4abc", "inside an option"),
+        (PARAM.encode() + b"\1\3abc", "of no family"),
         (PARAM.encode()[:-1], "inside its forwarder"),
         (b"\0\6\2" + PARAM.encode()[3:], "version 2"),
         (b"\0\6\1\3" + PARAM.encode()[4:], "family 3"),
@@ -104,7 +111,7 @@ def test_flips_round_trip(data, exponent):
 
 def test_shim_vector():
     header = Encoder(1e-4).encode(Branch(65002, frozenset([(65002, 65004)]), 2), 65001, 1)
-    wire = shim.stamp(header.encode(), 0x0102030405060708)
+    wire = shim.stamp(header.encode(), 65001, 0x0102030405060708)
     assert wire == bytes.fromhex(SHIM_HEX)
     assert int.from_bytes(wire[1:3]) == checksum(wire[:1] + b"\0\0" + wire[3:])
     assert Shim.decode(wire).names(hashing.edge_hashes(65002, 65004, 15))

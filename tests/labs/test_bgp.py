@@ -1,14 +1,14 @@
 """One real border between two scripted neighbours: what goes in, and what comes out on the wire."""
 
 import contextlib
-import tomllib
+import os
+import signal
 
 import pytest
-import tomli_w
 
 from exacast.lab import lifecycle
 from tests.support.labs import lab_up, wait_for
-from tests.support.peer import AS_SEQUENCE, AS_SET, Peer, as_path
+from tests.support.peer import AS_SEQUENCE, AS_SET, Peer, as_path, pack_prefix
 
 MIDDLE, CUSTOMER, PROVIDER = 4200000001, 4200000002, 65003
 PASSWORD = 'c0ffee "#; é'
@@ -23,16 +23,16 @@ def bed():
         "provider": {"asn": PROVIDER, "hosts": 0},
     }
     with lab_up(domains) as bed:
-        for name in domains:
+        for name in ("customer", "provider"):
             lifecycle.set_node(bed.lab, name, "stop")
-        file = bed.lab.node_dir("middle") / lifecycle.CONFIG
-        config = tomllib.loads(file.read_text())
-        for neighbor in config["bgp"]["neighbors"]:
-            neighbor["passive"] = True
-            if neighbor["asn"] == CUSTOMER:
-                neighbor["password"] = PASSWORD
-        file.write_text(tomli_w.dumps(config))
-        lifecycle.set_node(bed.lab, "middle", "start")
+
+        def listen_with_a_password(config):
+            for neighbor in config["bgp"]["neighbors"]:
+                neighbor["passive"] = True
+                if neighbor["asn"] == CUSTOMER:
+                    neighbor["password"] = PASSWORD
+
+        bed.reconfigure("middle", listen_with_a_password)
         wait_for(lambda: bed.ask("middle", "status")["settled"])
         yield bed
 
@@ -75,6 +75,7 @@ def test_a_route_is_passed_on_with_its_attributes_and_withdrawn(bed, customer, p
     }
     sent = [(flags, code, value) for code, (flags, value) in transitive.items()]
     sent += [(0xC0, 200, bytes(300)), (0x80, 201, b"not transitive"), (0x80, 4, bytes(4))]
+    sent += [(0xC0, code, bytes(4)) for code in (0, 9, 10, 26)]  # only claimed to be transitive
     customer.announce(P, as_path(*segments), sent)
 
     assert wait_for(lambda: provider.routes.get(P)) == transitive | {
@@ -94,6 +95,53 @@ def test_a_looped_path_is_refused(bed, customer, provider):
     customer.announce(P, as_path((AS_SEQUENCE, [CUSTOMER]), (AS_SET, [MIDDLE])))
     wait_for(lambda: P not in provider.routes)
     assert bed.counted("middle", "bgp")["as_loop"] == 1
+
+
+ORIGIN = [(0x40, 1, b"\0")]
+PATH = as_path((AS_SEQUENCE, [CUSTOMER]))
+
+
+@pytest.mark.parametrize(
+    ("path", "attributes", "next_hop"),
+    [
+        (PATH, ORIGIN, b""),
+        (PATH, [], None),
+        (as_path((AS_SEQUENCE, [CUSTOMER, 0])), ORIGIN, None),
+        (as_path((3, [CUSTOMER]), (AS_SEQUENCE, [70000])), ORIGIN, None),
+    ],
+    ids=["no next hop", "no origin", "AS 0", "confederation"],
+)
+def test_an_invalid_route_counts_as_a_withdrawal(
+    bed, customer, provider, path, attributes, next_hop
+):
+    other = "198.51.100.0/24"
+    for prefix in (P, other):
+        customer.announce(prefix)
+    wait_for(lambda: {P, other} <= provider.routes.keys())
+    customer.update(pack_prefix(other), pack_prefix(P), path, attributes, next_hop)
+    wait_for(lambda: not {P, other} & provider.routes.keys())
+    assert not customer.closed.is_set()
+
+
+@pytest.mark.parametrize("next_hop", [bytes([192, 0, 2, 99]), bytes(range(16))])
+def test_the_next_hop_is_always_the_neighbour(bed, customer, next_hop):
+    customer.update(b"", pack_prefix(P), PATH, ORIGIN, next_hop)
+    wait_for(lambda: f"{P} via {customer.address}" in kernel_routes(bed))
+
+
+def test_a_process_killed_amid_a_batch_resets_neighbours_that_cannot_refresh(
+    bed, customer, provider
+):
+    pid = bed.ask("middle", "status")["bgp_process_pid"]
+    for number in range(900):
+        customer.announce(f"10.{number >> 8}.{number & 255}.0/24")
+    wait_for(lambda: len(provider.routes) > 20)
+    os.kill(pid, signal.SIGKILL)
+    assert customer.closed.wait(20)
+    assert provider.closed.wait(20)
+    wait_for(lambda: bed.ask("middle", "status")["settled"] and not kernel_routes(bed))
+    with session(bed, "provider") as again:
+        assert list(again.routes) == ["198.19.0.1/32"]
 
 
 def test_losing_a_session_withdraws_its_routes(bed, customer, provider):

@@ -7,65 +7,112 @@ import socket
 import subprocess
 from collections import Counter
 from contextlib import ExitStack
-from ipaddress import ip_network
+from ipaddress import ip_address, ip_network
 from pathlib import Path
 
 import pytest
 from scapy.layers.inet import IP, UDP, IPOption_NOP
+from scapy.layers.inet6 import IPv6
 
 from exacast.lab import namespaces
-from frmd.dataplane import counters
+from frmd.dataplane import counters, neighbors
 from frmd.dataplane.engines import start_engine
 from frmd.dataplane.model import Forwarder, LanCopy
 from frmd.dataplane.settings import Wiring
 from frmd.frm import shim
+from frmd.frm.policy import GroupPolicy
+from frmd.frm.settings import FrmTuning
 from frmd.frm.shim import Shim
 from frmd.frm.tree import Branch, Encoder
-from mcastlib.forwarding import Endpoint, Flow, Lan, NextHop, Sender, Transit, Tunnel
-from mcastlib.packets import multicast_mac
-from tests.support.build import channel, datagram, forwarder_of
+from mcastlib.forwarding import (
+    Endpoint,
+    Flow,
+    Lan,
+    NeighborChannel,
+    NextHop,
+    Sender,
+    Transit,
+    Tunnel,
+)
+from mcastlib.packets import header_size, multicast_mac
+from tests.support.build import channel, datagram, forwarder_of, packed
 from tests.support.labs import ENGINES
 
 US, UNROUTED = 1, 200
 NEXT_HOPS = [*range(2, 12), UNROUTED]
 OUR_MAC, THEIR_MAC = bytes.fromhex("020000000001"), bytes.fromhex("020000000002")
-GROUPS = [f"239.0.0.{number}" for number in range(1, 7)]
+OURS = [Endpoint(packed(each), 6244) for each in ("198.19.0.1", "fd00::1", "198.19.1.1")]
+ETHERTYPES = {4: b"\x08\x00", 16: b"\x86\xdd"}
 PORTS = {"lan1": 11, "lan2": 12, "wan": 13}
 LANS = tuple(
-    Lan(PORTS[f"lan{n}"], f"lan{n}", OUR_MAC, 1500, (ip_network(f"10.{n}.0.0/24"),)) for n in (1, 2)
+    Lan(
+        10 + n,
+        f"lan{n}",
+        OUR_MAC,
+        1500,
+        (ip_network(f"10.{n}.0.0/24"), ip_network(f"fd00:{n}::/64")),
+    )
+    for n in (1, 2)
+)
+POLICY = GroupPolicy(
+    FrmTuning(
+        boundaries=["239.0.0.8/32", "ff0e::8/128"],
+        policies=[
+            {
+                "asn": 2,
+                "deny_in": ["239.0.0.4/31"],
+                "allow_in": ["239.0.0.0/24", "239.0.0.5/32", "ff0e::/16"],
+            },
+            {"asn": 6, "allow_out": ["239.0.0.0/30"]},
+        ],
+    )
 )
 
 
+def group(number, v6):
+    return f"ff0e::{number}" if v6 else f"239.0.0.{number}"
+
+
+def host(lan, number, v6):
+    return f"fd00:{lan}::{number}" if v6 else f"10.{lan}.0.{number}"
+
+
 def endpoint(asn):
-    return Endpoint(forwarder_of(asn).packed, 6244 + asn % 2)
+    """Odd domains are reached over IPv6."""
+    return Endpoint(
+        packed(f"fd00::{asn:x}") if asn % 2 else forwarder_of(asn).packed, 6244 + asn % 3
+    )
 
 
 def header(rng, origin, size=None):
     edges = {(US, asn) for asn in rng.sample(NEXT_HOPS, rng.randrange(5))}
-    edges |= {
-        (500, 501 + n) for n in range(rng.choice([0, 0, 3, 40, 200]) if size is None else size)
-    }
+    padding = rng.choice([0, 0, 3, 40, 200]) if size is None else size
+    edges |= {(500, 501 + n) for n in range(padding)}
     branch = Branch(US, frozenset(edges), rng.choice([0, 1, 2, 3, 5, 5]))
     return Encoder(rng.choice([1e-4, 0.05])).encode(branch, origin, rng.randrange(2))
 
 
-def flow_source(flow_channel, size):
-    rng = random.Random(flow_channel.group)
-    hops = rng.sample(NEXT_HOPS, flow_channel.group[-1] % 3 * 5)
-    tunnels = tuple(Tunnel(endpoint(hop), header(rng, US, 10 * (hop % 4)).encode()) for hop in hops)
-    fits = 1472 - max((len(tunnel.header) for tunnel in tunnels), default=0)
-    return Flow(tunnels, fits, fits) if tunnels else Flow()
+def flow_source(key, size):
+    rng = random.Random(key.channel.group + bytes(key.relayed))
+    hops = rng.sample(NEXT_HOPS, key.channel.group[-1] % 3 * 5)
+    heads = [header(rng, 0, 10 * (hop % 4)) if hop % 3 else Shim(0, 1) for hop in hops]
+    tunnels = tuple(
+        Tunnel(n, endpoint(n), head.encode()) for n, head in zip(hops, heads, strict=True)
+    )
+    fits = 1452 - max((head.size for head in heads), default=0)
+    return Flow(tunnels, fits, fits, domains=2 * len(hops)) if tunnels else Flow()
 
 
 def program(target):
     hops = tuple(NextHop(asn, endpoint(asn), asn % 3 == 0, asn % 4 == 0) for asn in NEXT_HOPS)
-    target.set_transit(
-        Transit(hops, {endpoint(n).address: Sender(n, n % 2 == 0) for n in range(2, 6)})
-    )
-    for group, lans in zip(GROUPS, ([11], [11, 12], [12], [11, 12]), strict=False):
-        target.set_delivery(channel(group), frozenset(lans))
-    target.set_delivery(channel(GROUPS[1], "10.1.0.6"), frozenset())
-    target.set_delivery(channel(GROUPS[4], "10.1.0.5"), frozenset([12]))
+    target.set_transit(Transit(hops, {endpoint(n).address: Sender(n, n < 4) for n in range(2, 6)}))
+    for v6 in (False, True):
+        for number, lans in enumerate(([11], [11, 12], [12], [11, 12]), 1):
+            target.set_delivery(channel(group(number, v6)), frozenset(lans))
+        target.set_delivery(channel(group(2, v6), host(1, 6, v6)), frozenset())
+        target.set_delivery(channel(group(5, v6), host(1, 5, v6)), frozenset([12]))
+        for asn in (7, 9):
+            target.set_stop(NeighborChannel(asn, channel(group(1, v6), host(1, 5, v6))), True)
 
 
 def damage(rng, data, reach):
@@ -80,64 +127,74 @@ def damage(rng, data, reach):
     return data
 
 
-def inner(rng, sources):
-    group = rng.choice([*GROUPS, *GROUPS, "224.0.0.9"])
-    options = [IPOption_NOP()] * rng.choice([0, 0, 0, 0, 4, 40])
+def inner(rng):
+    """A sound packet, its group, and whether a border has any business with it."""
+    v6, number = rng.random() < 0.4, rng.randint(1, 8)
+    source = rng.choice([host(1, 5, v6)] * 3 + [host(1, 6, v6), host(2, 5, v6)])
+    fields = (
+        {}
+        if v6
+        else {
+            "id": rng.randrange(1 << 16),
+            "options": [IPOption_NOP()] * rng.choice([0, 0, 0, 4, 40]),
+        }
+    )
+    to, routable = group(number, v6), rng.random() > 0.08
+    if not routable and rng.random() < 0.5:
+        to = "ff02::9" if v6 else "224.0.0.9"
+    elif not routable:
+        source, fields = ("fe80::5", {}) if v6 else (source, {"proto": 2})
     payload = rng.randbytes(rng.choice([0, 1, 33, 600, 1300, 1432]))
-    fields = {
-        "options": options,
-        "proto": rng.choice([17] * 20 + [2, 6]),
-        "id": rng.randrange(1 << 16),
-    }
-    return datagram(
-        rng.choice(sources), group, payload, rng.choice([0, 1, 2, 64, 64, 64, 255]), **fields
+    return (
+        datagram(source, to, payload, rng.choice([0, 1, 2, 64, 64, 64, 255]), **fields),
+        packed(to),
+        routable,
     )
 
 
+def from_a_lan(rng):
+    sound, to, routable = inner(rng)
+    # Addresses and protocol stay readable: without them a packet is not the engines' at all.
+    packet = damage(rng, sound, reach=6)[:1500]
+    packet = packet if routable and len(packet) >= header_size(to) else sound
+    port = rng.choice(["lan1", "lan1", "lan1", "lan2"])
+    frame = multicast_mac(to) + THEIR_MAC + ETHERTYPES[len(to)] + packet
+    mislabelled = packet[0] >> 4 != sound[0] >> 4
+    return port, frame, (PORTS[port], b"" if mislabelled else packet)
+
+
+def from_a_tunnel(rng):
+    head = header(rng, rng.choice([50] * 20 + [US]))._replace(sequence=rng.randrange(200) << 28)
+    twists = [{"hash_count": rng.randrange(4)}, {"tree": b"\xf7" * 12}, {"tree": bytes(600)}]
+    head = head._replace(**rng.choice(twists)) if rng.random() < 0.1 else head
+    payload = damage(rng, head.encode() + inner(rng)[0], reach=rng.choice([6, head.size + 20]))
+    sender = endpoint(rng.choice([2, 3, 4, 5] * 5 + [76, 77])).address
+    to = rng.choice([each.address for each in OURS if len(each.address) == len(sender)])
+    outer = (IP if len(to) == 4 else IPv6)(src=str(ip_address(sender)), dst=str(ip_address(to)))
+    outer /= UDP(sport=9, dport=6244, chksum=rng.choice([0] * 9 + [None])) / payload
+    return "wan", OUR_MAC + THEIR_MAC + ETHERTYPES[len(to)] + bytes(outer), (sender, payload)
+
+
 def cases(seed, count):
-    """(port, frame, what the model is to be given)."""
-    rng, earlier = random.Random(seed), []
-    while len(earlier) < count:
-        if earlier and rng.random() < 0.1:
-            earlier.append(rng.choice(earlier))
-        elif rng.random() < 0.35:
-            lan = rng.choice([1, 1, 1, 2])
-            sound = inner(rng, ["10.1.0.5", "10.1.0.5", "10.1.0.6", "10.2.0.5"])
-            # Protocol and group stay readable: a packet without them is not the engines' at all.
-            packet = damage(rng, sound, reach=9)[:1500]
-            if packet == sound or (len(packet) >= 20 and sound[9] != 2 and sound[16] == 239):
-                frame = multicast_mac(sound[16:20]) + THEIR_MAC + b"\x08\0" + packet
-                earlier.append((f"lan{lan}", frame, (PORTS[f"lan{lan}"], packet)))
-        else:
-            head = header(rng, rng.choice([50] * 20 + [US]))._replace(
-                sequence=rng.randrange(200) << 28
-            )
-            twists = [
-                {"hash_count": rng.randrange(4)},
-                {"tree": b"\xf7" * 12},
-                {"tree": bytes(600)},
-            ]
-            head = head._replace(**rng.choice(twists)) if rng.random() < 0.1 else head
-            packet = inner(rng, ["10.1.0.5", "10.1.0.6", "10.9.0.1"])
-            if rng.random() < 0.02:
-                packet = datagram("fd00::1", "ff0e::1")
-            payload = damage(rng, head.encode() + packet, reach=rng.choice([6, head.size + 20]))
-            sender = forwarder_of(rng.choice([2, 3, 4, 5] * 5 + [77]))
-            outer = IP(src=str(sender), dst=str(forwarder_of(US)))
-            outer /= (
-                UDP(sport=9, dport=endpoint(US).port, chksum=rng.choice([0] * 9 + [None])) / payload
-            )
-            earlier.append(
-                ("wan", OUR_MAC + THEIR_MAC + b"\x08\0" + bytes(outer), (sender.packed, payload))
-            )
-    return earlier
+    """(port, frame, what the model is to be given). Some come again."""
+    rng, made = random.Random(seed), []
+    while len(made) < count:
+        again = made and rng.random() < 0.1
+        made.append(
+            rng.choice(made)
+            if again
+            else rng.choice([from_a_lan, from_a_tunnel, from_a_tunnel])(rng)
+        )
+    return made
 
 
 def comparable(payload):
     """Engines number their own packets from a random start. Decoding checks the checksum."""
     head = Shim.decode(payload)
     return (
-        shim.stamp(payload[: head.size], 0) + payload[head.size :] if head.origin == US else payload
+        shim.stamp(payload[: head.size], US, 0) + payload[head.size :]
+        if head.origin == US
+        else payload
     )
 
 
@@ -147,42 +204,61 @@ def predict(model, port, arguments):
     for copy in copies:
         if isinstance(copy, LanCopy):
             model.counters["lan_out"] += 1
-            expected.append((copy.lan, multicast_mac(copy.group), copy.packet))
+            expected.append(
+                (copy.lan, multicast_mac(copy.group) + ETHERTYPES[len(copy.group)], copy.packet)
+            )
         elif copy.to == endpoint(UNROUTED):
             model.counters["no_route"] += 1
         else:
-            model.counters.update(tunnel_out=1, outer_fragmented=len(copy.payload) > 1472)
+            too_big = header_size(copy.to.address) + 8 + len(copy.payload) > 1500
+            model.counters.update(tunnel_out=1, outer_fragmented=too_big)
             expected.append((PORTS["wan"], copy.to, comparable(copy.payload)))
     return Counter(expected)
 
 
+def read_tunnelled(frame):
+    v6 = frame[12:14] == ETHERTYPES[16]
+    size = 40 if v6 else 20
+    ip = (IPv6 if v6 else IP)(frame[14 : 14 + size + 8])
+    udp = UDP(frame[14 + size : 14 + size + 8])
+    assert (frame[:6], packed(ip.src)) == (THEIR_MAC, OURS[v6].address)
+    assert (udp.sport, udp.len, udp.chksum) == (6244, len(frame) - 14 - size, 0)
+    if v6:
+        assert (ip.hlim, ip.plen) == (64, udp.len)
+    else:
+        again = ip.copy()
+        del again.chksum
+        assert (bytes(again)[:20], ip.ttl, ip.flags, ip.len) == (frame[14:34], 64, 0, 20 + udp.len)
+    return Endpoint(packed(ip.dst), udp.dport), comparable(frame[14 + size + 8 :])
+
+
+def waiting(wire):
+    while True:
+        try:
+            frame, (_, _, kind, *_) = wire.recvfrom(1 << 16)
+        except BlockingIOError:
+            return
+        if kind != socket.PACKET_OUTGOING:
+            yield frame
+
+
 def observe(wires):
     for name, wire in wires.items():
-        while True:
-            try:
-                frame = wire.recv(1 << 16)
-            except BlockingIOError:
-                break
+        for frame in waiting(wire):
+            if frame[12:14] == ETHERTYPES[16] and frame[20] in (0, 58):
+                continue  # the kernel's own neighbour discovery
             assert frame[6:12] == OUR_MAC
-            if name != "wan":
-                yield PORTS[name], frame[:6], frame[14:]
-                continue
-            ip = IP(frame[14:42])
-            again = ip.copy()
-            del again.chksum
-            assert (frame[:6], bytes(again)[:20]) == (THEIR_MAC, frame[14:34])
-            assert (ip.src, ip.ttl, ip.flags, ip.len) == (
-                str(forwarder_of(US)),
-                64,
-                0,
-                len(frame) - 14,
+            copy = (
+                read_tunnelled(frame) if name == "wan" else (frame[:6] + frame[12:14], frame[14:])
             )
-            assert (ip.sport, ip[UDP].len, ip[UDP].chksum) == (
-                endpoint(US).port,
-                len(frame) - 34,
-                0,
-            )
-            yield PORTS[name], Endpoint(socket.inet_aton(ip.dst), ip.dport), comparable(frame[42:])
+            yield PORTS[name], *copy
+
+
+def ip(*lines):
+    batch = "\n".join(lines)
+    return subprocess.run(
+        ["ip", "-batch", "-"], input=batch, text=True, check=True, capture_output=True
+    ).stdout
 
 
 @pytest.fixture
@@ -190,61 +266,57 @@ def wires():
     """We are in a namespace with a border's three interfaces, and hold their far ends."""
     border, world = namespaces.new_network(), namespaces.new_network()
     far = f"netns /proc/{os.getpid()}/fd/{world}"
-    # A large uplink MTU spares us reassembling what the engines count as fragmented.
-    script = [
-        f"link add {name} index {index} address {OUR_MAC.hex(':')} mtu {mtu} up type veth "
-        f"peer name {name} address {THEIR_MAC.hex(':')} mtu {mtu} {far}"
-        for name, index in PORTS.items()
-        for mtu in [4000 if name == "wan" else 1500]
-    ]
-    script += ["link set lo up", f"address add {forwarder_of(US)} dev lo"]
-    later = ["address add 198.19.128.1/30 dev wan", "route add 198.19.0.0/25 via 198.19.128.2"]
-    later += [f"neighbor add 198.19.128.2 lladdr {THEIR_MAC.hex(':')} dev wan"]
-
-    def ip(network, lines):
-        with namespaces.visiting(network):
-            Path("/proc/sys/net/ipv4/conf/all/rp_filter").write_text("0")
-            subprocess.run(
-                ["ip", "-batch", "-"],
-                input="\n".join(lines),
-                text=True,
-                check=True,
-                capture_output=True,
-            )
-
-    ip(border, script)
-    ip(world, [f"link set dev {name} up" for name in PORTS] + ["link show"])
-    ip(border, [*later, "link show"])
     with ExitStack() as stack:
+        stack.enter_context(namespaces.visiting(border))
+        Path("/proc/sys/net/ipv4/conf/all/rp_filter").write_text("0")
+        for name, index in PORTS.items():
+            # A large uplink MTU spares us reassembling what the engines count as fragmented.
+            mtu = 4000 if name == "wan" else 1500
+            ours = f"{name} index {index} address {OUR_MAC.hex(':')} mtu {mtu} up"
+            theirs = f"{name} address {THEIR_MAC.hex(':')} mtu {mtu} {far}"
+            ip(f"link add {ours} type veth peer name {theirs}")
         with namespaces.visiting(world):
-            ends = {
-                name: stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
-                for name in PORTS
-            }
-            for name, end in ends.items():
-                end.bind((name, 0x0800))
-                end.setblocking(False)
-        with namespaces.visiting(border):
-            yield ends
+            Path("/proc/sys/net/ipv6/conf/all/disable_ipv6").write_text("1")
+            ip(*(f"link set dev {name} up" for name in PORTS), "link show")
+            ends = {}
+            for name in PORTS:
+                ends[name] = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
+                ends[name].bind((name, 3))
+                ends[name].setblocking(False)
+        ip(
+            "link set lo up",
+            "link show",
+            *(f"address add {ip_address(e.address)} dev lo" for e in OURS),
+        )
+        for near, gateway, routed in (
+            ("198.19.128.1/30", "198.19.128.2", "198.19.0.0/25"),
+            ("fd00:f::1/64 nodad", "fd00:f::2", "fd00::/121"),
+        ):
+            ip(f"address add {near} dev wan", f"route add {routed} via {gateway}")
+            ip(f"neighbor add {gateway} lladdr {THEIR_MAC.hex(':')} dev wan")
+        yield ends
     os.close(border)
     os.close(world)
 
 
-async def compare(name, wires):
-    model = Forwarder(US, flow_source, 0)
+def engine_for(name, relays=False):
+    wiring = Wiring(US, tuple(OURS), 1500, LANS, (PORTS["wan"],), flow_source, POLICY, relays)
+    engine, _ = start_engine(name, wiring)
+    program(engine)
+    return engine
+
+
+async def compare(name, relays, wires):
+    model, engine = Forwarder(US, flow_source, POLICY, relays, 0), engine_for(name, relays)
     for lan in LANS:
         model.add_lan(lan)
-    engine, _ = start_engine(
-        name, Wiring(US, endpoint(US), 1500, LANS, (PORTS["wan"],), flow_source)
-    )
     program(model)
-    program(engine)
 
     def counted():
         return sum(engine.counters().values(), Counter()) - Counter(passed_up=1 << 30)
 
     try:
-        for number, (port, frame, arguments) in enumerate(cases(seed=1, count=3000)):
+        for number, (port, frame, arguments) in enumerate(cases(seed=relays, count=3000)):
             expected, seen = predict(model, port, arguments), Counter()
             wires[port].send(frame)
             for attempt in range(2000):
@@ -254,17 +326,65 @@ async def compare(name, wires):
                     break
             assert counted() == model.counters, f"case {number}: {frame[:120].hex()}"
             assert seen == expected, f"case {number}: {frame[:120].hex()}"
+        assert {key: engine.usage(key) for key in model.usage} == model.usage
+        assert engine.take_unwanted() == model.unwanted != set()
         return model.counters, engine.counters()
     finally:
         engine.close()
 
 
+@pytest.mark.parametrize("relays", [False, True], ids=["plain", "aggregating"])
 @pytest.mark.parametrize("name", ENGINES)
-def test_an_engine_matches_the_model(name, wires):
-    expected, by_engine = asyncio.run(compare(name, wires))
+def test_an_engine_matches_the_model(name, relays, wires):
+    expected, by_engine = asyncio.run(compare(name, relays, wires))
     unprovoked = {"passed_up", "too_big_for_lan", "send_failed", "queue_overflow"}
     assert set(+expected) == set(counters.NAMES) - unprovoked
     if name == "ebpf":
         # The kernel has made each kind of decision itself, and most of them.
         assert set(by_engine["ebpf"]) == set(+expected) - {"outer_fragmented"} | {"passed_up"}
         assert by_engine["ebpf"].total() > 2 * by_engine["socket"].total()
+
+
+async def until(condition):
+    async with asyncio.timeout(20):
+        while not condition():
+            await asyncio.sleep(0.01)
+
+
+def test_ebpf_has_a_stale_next_hop_checked_again(wires, monkeypatch):
+    monkeypatch.setattr(neighbors, "INTERVAL", 0.05)
+    ip(f"neighbor replace 198.19.128.2 lladdr {THEIR_MAC.hex(':')} dev wan nud stale")
+
+    async def scenario():
+        engine = engine_for("ebpf")
+        await until(lambda: "STALE" not in ip("neighbor show 198.19.128.2"))
+        engine.close()
+
+    asyncio.run(scenario())
+    assert "PERMANENT" in ip("neighbor show fd00:f::2")
+
+
+def test_when_an_ebpf_table_is_full_sockets_decide_until_there_is_room(wires):
+    last = channel("239.200.0.1")
+    frame = (
+        multicast_mac(last.group) + THEIR_MAC + ETHERTYPES[4] + datagram("10.1.0.5", "239.200.0.1")
+    )
+
+    async def delivered_by(engine):
+        before = engine.counters()
+        wires["lan1"].send(frame)
+        await until(lambda: any(port == PORTS["lan2"] for port, *_ in observe(wires)))
+        return [name for name, now in engine.counters().items() if (now - before[name])["lan_out"]]
+
+    async def scenario():
+        engine = engine_for("ebpf")
+        fillers = [last._replace(group=(0xEE000000 + n).to_bytes(4)) for n in range(1 << 18)]
+        for each in (*fillers, last):
+            engine.set_delivery(each, frozenset([PORTS["lan2"]]))
+        assert [await delivered_by(engine) for _ in range(2)] == [["socket"]] * 2
+        for each in fillers[:100]:
+            engine.set_delivery(each, None)
+        assert await delivered_by(engine) == ["ebpf"]
+        engine.close()
+
+    asyncio.run(scenario())

@@ -98,18 +98,43 @@ def test_the_bgp_process_restarts_without_losing_a_packet_or_a_session(bed, join
     assert sessions_lost(bed) == lost
 
 
-def test_frmd_restarts_and_adopts_its_exabgp(bed, joined):
+def crash(bed, border, *keys):
+    status = bed.ask(border, "status")
+    for key in keys:
+        os.kill(status[key], signal.SIGKILL)
+    wait_for(lambda: status["pid"] not in bed.lab.processes([border]))
+    return status
+
+
+@pytest.mark.parametrize("border", ["top", "left", "bottom"])
+def test_frmd_restarts_and_adopts_its_exabgp(bed, joined, border):
     group, member = joined
-    lost, before = sessions_lost(bed), bed.ask("left", "status")
+    lost = sessions_lost(bed)
     with Stream(bed.sender("top-h1"), group) as stream:
-        os.kill(before["pid"], signal.SIGKILL)
-        wait_for(lambda: before["pid"] not in bed.lab.processes(["left"]))
-        lifecycle.set_node(bed.lab, "left", "start")
-        bed.converge()
-        assert_flowing(stream, member, [])
-    assert bed.ask("left", "status")["exabgp_pid"] == before["exabgp_pid"]
+        arrived = collect(member, 20)
+        before = crash(bed, border, "pid")
+        lifecycle.set_node(bed.lab, border, "start")
+        wait_for(
+            lambda: (
+                bed.ask(border, "status")["generation"]
+                and bed.counted(border)["lan_in"] + bed.counted(border)["tunnel_in"]
+            )
+        )
+        assert_flowing(stream, member, arrived)
+    if bed.engine == "ebpf":  # the old program has forwarded until the new frmd knew as much
+        assert sorted(arrived + drain(member)) == stream.sent
+    assert bed.ask(border, "status")["exabgp_pid"] == before["exabgp_pid"]
     assert sessions_lost(bed) == lost
-    assert first_hop(bed, group) == [65002]
+
+
+def test_a_process_that_respawns_without_frmd_still_routes(bed, joined):
+    lifecycle.set_link(bed.lab, "right", "bottom", False)
+    crash(bed, "left", "pid", "bgp_process_pid")
+    lifecycle.set_link(bed.lab, "left", "bottom", False)
+    wait_for(lambda: bed.ask("top", "status")["carriers"] == 2)
+    lifecycle.set_node(bed.lab, "left", "start")
+    for border in ("left", "right"):
+        lifecycle.set_link(bed.lab, border, "bottom", True)
 
 
 def test_exabgp_is_restarted(bed, joined):
@@ -165,3 +190,10 @@ def test_tshark_finds_nothing_malformed(bed, tmp_path):
         assert tshark(capture, "-Y", wanted), wanted
     faulty = "(bgp || igmp) && (_ws.malformed || _ws.expert.severity >= error)"
     assert tshark(capture, "-o", "ip.check_checksum:true", "-Y", faulty) == []
+
+
+def test_two_borders_that_both_connect_find_each_other():
+    with lab_up({name: DIAMOND[name] for name in ("top", "left")}) as bed:
+        bed.reconfigure("top", lambda config: config["bgp"]["neighbors"][0].pop("passive"))
+        bed.converge()
+        assert bed.ask("left", "status")["carriers"] == 1

@@ -84,6 +84,7 @@ def test_send_recv_and_every_show(status):
     wait_for(lambda: report(*on("west", "exacast", "show", "members", group))["domains"])
     for topic, words in {
         "status": "198.19.0.2:6244",
+        "stops": "none",
         "neighbors": "established",
         "routes": "198.18.3.0/24",
         "carriers": "198.19.0.3/32",

@@ -49,4 +49,6 @@ def carrier_route(hops, groups=(), epoch=1, customers_only=False, **tuning):
     advertiser = Advertiser(hops[-1], settings, epoch)
     for group in groups:
         advertiser.join(channel(group) if isinstance(group, str) else group)
-    return CarrierRoute(settings.carrier, tuple(hops), advertiser.advance(0), customers_only)
+    return CarrierRoute(
+        settings.carrier, tuple(hops), advertiser.advance(0)[settings.carrier], customers_only
+    )

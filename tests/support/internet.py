@@ -7,8 +7,9 @@ from ipaddress import ip_address, ip_network
 
 from exacast_bgp.routes import Route
 from exacast_bgp.settings import BgpSettings
-from exacast_bgp.speaker import Speaker
+from exacast_bgp.standalone import StandaloneSpeaker
 from frmd.dataplane.model import Forwarder, LanCopy
+from frmd.frm import messages
 from frmd.frm.border import Border
 from mcastlib.forwarding import Lan
 from tests.support.build import channel, datagram, forwarder_of, frm_settings
@@ -28,23 +29,43 @@ class Domain:
             | {"frm": True, **policy}
             for other, policy in neighbors.items()
         ]
-        self.speaker = Speaker(asn, BgpSettings(neighbors=sessions))
+        self.speaker = StandaloneSpeaker(
+            asn, BgpSettings(neighbors=sessions), self.settings.aggregate
+        )
         is_customer = {other: p["relation"] == "customer" for other, p in neighbors.items()}
-        self.border = Border(asn, self.settings, is_customer, epoch=asn)
-        self.forwarder = Forwarder(asn, self.border.cache.flow, first_sequence=0)
+        self.border = Border(
+            asn, self.settings, is_customer, asn, lambda c: self.forwarder.lans_of(c)
+        )
+        relays = bool(self.settings.aggregate)
+        self.forwarder = Forwarder(
+            asn, self.border.flow, self.border.policy, relays, first_sequence=0
+        )
         self.forwarder.add_lan(Lan(LAN, "lan", bytes(6), 1500, (ip_network(self.host),)))
 
     def advance(self, now):
-        while self.speaker.best_changed:
-            prefix = self.speaker.best_changed.pop()
-            self.border.route_changed(prefix, self.speaker.carrier(prefix))
+        """Returns the errands that it has for other forwarders."""
+        while self.speaker.carriers_changed:
+            prefix = self.speaker.carriers_changed.pop()
+            self.border.route_changed(prefix, self.speaker.carriers.get(prefix), now)
         changes = self.border.advance(now)
-        if changes.announcement and self.runs_frm:
-            self.speaker.originate(self.settings.carrier, changes.announcement)
+        for prefix, values in changes.announcements.items() if self.runs_frm else ():
+            self.speaker.originate(prefix, values)
         if changes.transit is not None:
             self.forwarder.set_transit(changes.transit)
-        for flow_channel, flow in changes.flows.items():
-            self.forwarder.set_flow(flow_channel, flow)
+        for key, flow in changes.flows.items():
+            self.forwarder.set_flow(key, flow)
+        for stream, stopped in changes.stops.items():
+            self.forwarder.set_stop(stream, stopped)
+        return changes.errands
+
+
+def run_errand(errand, client, client_asn, server, now, cut_after=None):
+    """One connection between two borders, through the wire format."""
+    request = messages.decode(messages.encode(errand.request))
+    for answer in server.answer(forwarder_of(client_asn).packed, request, now)[:cut_after]:
+        if not errand.receive(messages.decode(messages.encode(answer))):
+            break
+    client.finish(errand, now)
 
 
 @dataclass
@@ -57,12 +78,17 @@ class Trace:
 
 
 class Internet:
-    def __init__(self, neighbors, rng, without_frm=(), **tuning):
-        """`neighbors[a][b]` holds the keys of a's session with b. `rng` orders all messages."""
+    def __init__(self, neighbors, rng, without_frm=(), special=None, **tuning):
+        """`neighbors[a][b]` holds the keys of a's session with b. `rng` orders all messages.
+
+        `special` holds the [frm] keys of particular domains.
+        """
         self.now = 0.0
         self.rng = rng
         self.domains = {
-            asn: Domain(asn, sessions, asn not in without_frm, tuning)
+            asn: Domain(
+                asn, sessions, asn not in without_frm, tuning | (special or {}).get(asn, {})
+            )
             for asn, sessions in neighbors.items()
         }
         self._by_address = {forwarder_of(asn).packed: d for asn, d in self.domains.items()}
@@ -85,6 +111,13 @@ class Internet:
         domain = self.domains[asn]
         domain.forwarder.set_delivery(channel(group), frozenset([LAN]) if member else None)
         domain.border.set_wanted(channel(group), member, self.now)
+        domain.border.members_changed()
+
+    def report_unwanted(self):
+        for domain in self.domains.values():
+            streams, domain.forwarder.unwanted = domain.forwarder.unwanted, set()
+            domain.border.saw_unwanted(streams, self.now)
+        self.converge(wait=1)
 
     def reaches(self, source, member):
         return self.domains[member].settings.carrier in self.domains[source].speaker.best
@@ -113,7 +146,11 @@ class Internet:
     def _exchange(self):
         busy = False
         for domain in self.rng.sample(list(self.domains.values()), len(self.domains)):
-            domain.advance(self.now)
+            for errand in domain.advance(self.now):
+                server = self._by_address[errand.to.address].border
+                run_errand(errand, domain.border, domain.asn, server, self.now)
+                busy = True
+            busy |= domain.border.deadline <= self.now
             exports, domain.speaker.exports = domain.speaker.exports, {}
             us = forwarder_of(domain.asn)
             for (peer, prefix), attributes in exports.items():
@@ -122,7 +159,7 @@ class Internet:
                 if attributes is None:
                     speaker.withdraw(us, prefix)
                 else:
-                    speaker.announce(Route(prefix, us, us, attributes))
+                    speaker.announce(Route(prefix, us, attributes))
         return busy
 
 

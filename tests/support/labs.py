@@ -11,7 +11,9 @@ import threading
 import time
 from collections import Counter
 
-from exacast.lab import convergence, lifecycle, namespaces
+import tomli_w
+
+from exacast.lab import convergence, lifecycle, namespaces, nodes
 from exacast.lab.spec import LabSpec
 from mcastlib.errors import Failure
 from mcastlib.settings import read_toml
@@ -59,7 +61,7 @@ def lab_up(description, engine="auto", **more):
     spec = LabSpec(**table | more | {"name": f"test-{os.getpid()}-{next(_numbers)}"})
     with lifecycle.running(spec, engine) as lab:
         yield Bed(lab, engine)
-        for log in lab.directory.glob(f"*/{lifecycle.LOG}"):
+        for log in lab.directory.glob(f"*/{nodes.LOG}"):
             assert "Traceback" not in log.read_text(), log.read_text()
 
 
@@ -69,6 +71,16 @@ class Bed:
         self.engine = engine
         self.ask = lab.ask
         self.topology = lifecycle.topology_of(lab)
+        self.multicast_domains = [n for n, d in self.topology.spec.domains.items() if d.multicast]
+
+    def reconfigure(self, border, change):
+        """Restart a border with its configuration as `change` leaves it."""
+        file = self.lab.node_dir(border) / nodes.CONFIG
+        config = read_toml(file)
+        change(config)
+        lifecycle.set_node(self.lab, border, "stop")
+        file.write_text(tomli_w.dumps(config))
+        lifecycle.set_node(self.lab, border, "start")
 
     @contextlib.contextmanager
     def inside(self, node):
@@ -117,7 +129,7 @@ class Bed:
 
     def await_members(self, group, domains, borders=None):
         """Until every border has heard of exactly these member domains."""
-        for border in borders or self.topology.borders:
+        for border in borders or self.multicast_domains:
             expected = {self.topology.borders[name].asn for name in domains if name != border}
             wait_for(
                 lambda b=border, e=expected: (

@@ -17,18 +17,26 @@ def as_path(*segments):
     )
 
 
-def _pack_prefix(prefix):
+def pack_prefix(prefix):
     network = ip_network(prefix)
     return (
         bytes([network.prefixlen]) + network.network_address.packed[: (network.prefixlen + 7) // 8]
     )
 
 
-def _prefixes(data):
+def read_prefixes(data):
     while data:
         size = (data[0] + 7) // 8
         yield f"{socket.inet_ntoa(data[1 : 1 + size].ljust(4, bytes(1)))}/{data[0]}"
         data = data[1 + size :]
+
+
+def split_attributes(block):
+    while block:
+        at = 4 if block[0] & 0x10 else 3
+        size = int.from_bytes(block[2:at])
+        yield block[0], block[1], block[at : at + size]
+        block = block[at + size :]
 
 
 class Peer:
@@ -68,16 +76,23 @@ class Peer:
     def announce(self, prefix, path=None, attributes=()):
         """`attributes` are (flags, code, value)."""
         path = as_path((AS_SEQUENCE, [self.asn])) if path is None else path
-        every = [(0x40, 1, b"\0"), (0x40, 2, path), (0x40, 3, self.address.packed), *attributes]
-        block = b"".join(
-            struct.pack("!BBH", flags | 0x10, code, len(value)) + value
-            for flags, code, value in every
-        )
-        self._send(UPDATE, bytes(2) + len(block).to_bytes(2) + block + _pack_prefix(prefix))
+        self.update(b"", pack_prefix(prefix), path, [(0x40, 1, b"\0"), *attributes])
 
     def withdraw(self, prefix):
-        packed = _pack_prefix(prefix)
-        self._send(UPDATE, len(packed).to_bytes(2) + packed + bytes(2))
+        self.update(pack_prefix(prefix), b"", b"", [])
+
+    def update(self, withdrawn, announced, path, attributes, next_hop=None):
+        next_hop = self.address.packed if next_hop is None else next_hop
+        every = [(0x40, 2, path), *attributes, *[(0x40, 3, next_hop)] * bool(next_hop)]
+        block = b"".join(
+            struct.pack("!BBH", flags | 0x10, code, len(value)) + value
+            for flags, code, value in sorted(every, key=lambda each: each[1])
+            if announced
+        )
+        self._send(
+            UPDATE,
+            len(withdrawn).to_bytes(2) + withdrawn + len(block).to_bytes(2) + block + announced,
+        )
 
     def close(self):
         with contextlib.suppress(OSError):
@@ -103,15 +118,10 @@ class Peer:
     def _on_update(self, body):
         start = 2 + int.from_bytes(body[:2])
         end = start + 2 + int.from_bytes(body[start : start + 2])
-        block, attributes = body[start + 2 : end], {}
-        while block:
-            at = 4 if block[0] & 0x10 else 3
-            size = int.from_bytes(block[2:at])
-            attributes[block[1]] = (block[0] & 0xE0, block[at : at + size])
-            block = block[at + size :]
-        for prefix in _prefixes(body[2:start]):
+        attributes = {c: (f & 0xE0, v) for f, c, v in split_attributes(body[start + 2 : end])}
+        for prefix in read_prefixes(body[2:start]):
             self.routes.pop(prefix, None)
             self.history.append((prefix, None))
-        for prefix in _prefixes(body[end:]):
+        for prefix in read_prefixes(body[end:]):
             self.routes[prefix] = attributes
             self.history.append((prefix, attributes))

@@ -22,6 +22,7 @@ from tests.support.labs import exacast
         (["lab", "down", ".."], 2, "there is no lab"),
         (["lab", "up", ROOT / "conf/labs/chain.toml", "--name", "a/b"], 2, "cannot be a name"),
         (["lab", "graph", ROOT / "conf/labs/chain.toml", "--out", "x.png"], 2, "name it x.svg"),
+        (["lab", "graph", ROOT / "conf/labs/chain.toml", "--out", "."], 2, "name it chain.svg"),
     ],
 )
 def test_errors_have_a_cause_a_status_and_no_traceback(tmp_path, arguments, status, message):

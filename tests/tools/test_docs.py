@@ -7,7 +7,7 @@ import pytest
 
 from exacast.lab.spec import Domain
 from frmd.config import NodeConfig
-from frmd.reports import COUNTER_MEANINGS
+from frmd.reports import bgp, frm, interior
 from mcastlib.settings import Section
 from tests.support import ROOT
 
@@ -32,7 +32,7 @@ def test_every_counter_is_documented_in_the_daemons_own_words():
     rows = re.findall(r"^\| `(\w+\.\w+)` \| (.*) \|$", page("counters.md"), re.MULTILINE)
     assert dict(rows) == {
         f"{section}.{name}": meaning
-        for section, meanings in COUNTER_MEANINGS.items()
+        for section, meanings in (frm.MEANINGS | interior.MEANINGS | bgp.MEANINGS).items()
         for name, meaning in meanings.items()
     }
 

@@ -25,7 +25,9 @@ def checked(tmp_path, text, encoding="utf-8"):
     return check(path)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("conf/**/*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", [*ROOT.glob("conf/*.toml"), *ROOT.glob("conf/labs/*")], ids=lambda path: path.name
+)
 def test_shipped_files_are_valid(path):
     report = check(path)
     assert report["kind"] == ("lab" if path.parent.name == "labs" else "node")
@@ -60,11 +62,16 @@ def test_shipped_files_are_valid(path):
         (LAB, 'peers = ["east"]', 'peers = ["est"]', "no domain 'est'; did you mean 'east'?"),
         (LAB, 'peers = ["east"]', 'peers = ["core"]', "both peers and provider"),
         (LAB, "asn = 65001", 'asn = 65001\nproviders = ["west"]', "providers form a circle"),
+        (NODE, "[frm]", '[frm]\nboundaries = ["10.0.0.0/8"]', "not a range of groups"),
+        (NODE, "[frm]", "[frm]\naggregate = [65002]", "AS65002 is not a customer"),
+        (NODE, "[frm]", "[frm]\nmin_group_filter = 1000", "such as 1024"),
+        (NODE, "[bgp]", '[bgp]\ncarrier_communities = ["70000:1"]', "is not a community"),
+        (LAB, "hosts = 2", 'bgp = "cisco"', "'gobgp' or 'openbgpd'"),
         (LAB, "65003", "65002", "west and east share AS65002"),
         (LAB, "hosts = 2", "host = 2", "domains.east.host: unknown key; did you mean 'hosts'?"),
         (LAB, "hosts = 2", "lans = 2", "set hosts = 2"),
         (LAB, '"triangle"', '"../x"', "cannot be a name"),
-        (LAB, "hosts = 2", "[domains.west-h1]\nasn = 9", "kept for a host of west"),
+        (LAB, "hosts = 2", "[domains.west-h1]\nasn = 9", "kept for a node of west"),
     ],
     ids=lambda value: "" if "\n#" in value else value[:30],
 )

@@ -2,109 +2,20 @@
 
 #include "copies.h"
 
-/* On to other filters and the stack, where the socket engine is listening. */
-#define NOT_OURS TC_ACT_UNSPEC
-
-/* A packet from a LAN goes on to the stack even when we have routed it, since a program on this
- * machine may have joined its group. This mark tells the socket engine to leave it alone. */
-#define ROUTED_MARK 0xe6000000
-
-INLINE int pass_up(struct job *job)
-{
-    job->counters->of[PASSED_UP]++;
-    return NOT_OURS;
-}
-
-INLINE int finish(struct job *job, enum counter arrival)
-{
-    job->counters->of[arrival]++;
-    if (arrival == TUNNEL_IN)
-        return TC_ACT_STOLEN;
-    job->skb->mark = ROUTED_MARK;
-    return NOT_OURS;
-}
-
-INLINE int drop(struct job *job, enum counter arrival, enum counter reason)
-{
-    job->counters->of[reason]++;
-    return finish(job, arrival);
-}
-
-INLINE __u64 dial(enum dial which)
-{
-    __u64 *value = element(&dials, which);
-
-    return value ? *value : 0;
-}
-
-/* Read and check the IPv4 header at `offset`, options included. */
-INLINE bool read_inner(struct job *job, __u32 offset)
-{
-    struct work *work = job->work;
-
-    if (bpf_skb_load_bytes(job->skb, offset, &work->inner, sizeof(work->inner)))
-        return false;
-
-    __u8 version_and_size = work->inner.version_and_size;
-    __u64 size = (version_and_size & 0x0f) * 4;
-    work->inner_size = ntohs(work->inner.total);
-    if (work->inner_size < size || offset + work->inner_size > job->skb->len)
-        return false;
-    if (version_and_size == PLAIN_IPV4)
-        return fold(sum_20(&work->inner)) == 0xffff;
-
-    OPAQUE(size);
-    if (version_and_size >> 4 != 4 || size < sizeof(work->inner) || size > MAX_IP_HEADER ||
-        bpf_skb_load_bytes(job->skb, offset, work->inner_bytes, size))
-        return false;
-    return fold(bpf_csum_diff(NULL, 0, work->inner_bytes, size, 0)) == 0xffff;
-}
-
 /* From a host on one of our LANs */
-
-INLINE struct tunnel *tunnel_at(struct job *job, __u32 index)
-{
-    struct tunnel_key key = {job->work->plan, index};
-
-    return bpf_map_lookup_elem(&tunnels, &key);
-}
-
-static long plan_tunnel(__u32 index, struct job *job)
-{
-    struct tunnel *tunnel = tunnel_at(job, index);
-
-    if (tunnel)
-        return add_way(job, &tunnel->to, tunnel->shim_size, false);
-    job->work->give_up = true;
-    return STOP;
-}
-
-static long send_from_source(__u32 index, struct job *job)
-{
-    struct tunnel *tunnel = tunnel_at(job, index);
-    struct way *way = way_at(job->work, index);
-    struct shim *shim = &job->work->outer.shim;
-
-    if (!tunnel || !way) {
-        job->counters->of[SEND_FAILED]++;
-        return CONTINUE;
-    }
-    memcpy(shim, &tunnel->shim, offsetof(struct shim, sequence));
-    for (__u32 word = 0; word < MAX_TREE / 4 && SHIM_FIXED + 4 * word < tunnel->shim_size; word++)
-        shim->tree_words[word] = tunnel->shim.tree_words[word];
-    seal_shim(shim, tunnel->tree_sum);
-    send_tunnel(job, way, tunnel->shim_size);
-    return CONTINUE;
-}
 
 INLINE long decrement_ttl(struct job *job)
 {
-    struct ipv4 *ip = &job->work->inner;
+    union ip *ip = &job->work->inner;
 
-    /* RFC 1624: the TTL is the first byte of its word. */
-    ip->checksum = ~fold((__u16)~ip->checksum + (__u16)~htons(0x0100));
-    ip->ttl--;
-    return bpf_skb_store_bytes(job->skb, ETHERNET_SIZE, ip, sizeof(*ip), 0);
+    if (job->work->inner_v6) {
+        ip->v6.hop_limit--;
+    } else {
+        /* RFC 1624: the TTL is the first byte of its word. */
+        ip->v4.checksum = ~fold((__u16)~ip->v4.checksum + (__u16)~htons(0x0100));
+        ip->v4.ttl--;
+    }
+    return bpf_skb_store_bytes(job->skb, ETHERNET_SIZE, ip, sizeof(ip->v4), BPF_F_RECOMPUTE_CSUM);
 }
 
 INLINE int from_lan(struct job *job, __u32 slot)
@@ -112,29 +23,25 @@ INLINE int from_lan(struct job *job, __u32 slot)
     struct __sk_buff *skb = job->skb;
     struct work *work = job->work;
 
-    if (skb->gso_size)
+    if (skb->gso_size || dial(OVERFLOWED))
         return pass_up(job);
-    if (!read_inner(job, ETHERNET_SIZE))
+    if (!read_inner(job, ETHERNET_SIZE) || work->inner_v6 != work->front_v6)
         return drop(job, LAN_IN, MALFORMED_PACKET);
-    if (work->inner.ttl <= 1)
+    if ((work->inner_v6 ? work->inner.v6.hop_limit : work->inner.v4.ttl) <= 1)
         return drop(job, LAN_IN, TTL_EXPIRED);
 
-    struct channel channel = {mapped(work->inner.source), mapped(work->inner.destination)};
-    struct lan_source source = {8 * (sizeof(source) - 4), skb->ifindex, channel.source};
+    struct lan_source source = {8 * (sizeof(source) - 4), skb->ifindex, work->channel.source};
     if (!bpf_map_lookup_elem(&lan_sources, &source))
         return drop(job, LAN_IN, FOREIGN_SOURCE);
 
-    struct flow *flow = bpf_map_lookup_elem(&flows, &channel);
-    if (!flow || work->inner_size > flow->fits)
-        return pass_up(job);
-    work->plan = flow->plan;
-    bpf_loop(flow->tunnel_count, plan_tunnel, job, 0);
+    work->sender.asn = work->room = 0;
+    struct usage *account = plan_flow(job, false);
     find_lans(work);
     work->lans.slots[slot / 64 % (MAX_LANS / 64)] &= ~(1ULL << slot % 64);
-    if (work->give_up || (has_lans(work) && work->inner_size > job->node->lan_mtu))
+    if (!account || cannot_finish(job))
         return pass_up(job);
 
-    __sync_fetch_and_add(&flow->packets, 1);
+    charge(account, work);
     if (!work->way_count && !has_lans(work))
         return drop(job, LAN_IN, NO_MEMBERS);
 
@@ -146,13 +53,11 @@ INLINE int from_lan(struct job *job, __u32 slot)
         return drop(job, LAN_IN, SEND_FAILED);
 
     __u64 sequence = __sync_fetch_and_add(next, 1);
-    work->outer.shim.sequence[0] = htonl(sequence >> 32);
-    work->outer.shim.sequence[1] = htonl(sequence);
-    work->room = 0;
-    send_on_lans(job);
-    bpf_loop(work->way_count, send_from_source, job, 0);
-    make_room(job, 0);
-    bpf_skb_store_bytes(skb, 0, macs, sizeof(macs), 0);
+    work->shim.origin = htonl(job->node->asn);
+    work->shim.sequence[0] = htonl(sequence >> 32);
+    work->shim.sequence[1] = htonl(sequence);
+    deliver(job);
+    reframe(job, 0, work->inner_v6, macs);
     return finish(job, LAN_IN);
 }
 
@@ -160,19 +65,18 @@ INLINE int from_lan(struct job *job, __u32 slot)
 
 static long weigh_word(__u32 index, struct job *job)
 {
-    __u32 word = job->work->outer.shim.tree_words[index % (MAX_TREE / 4)];
+    __u32 word = job->work->shim.tree_words[index % (MAX_TREE / 4)];
 
     job->work->tree_sum += word;
     job->work->tree_ones += __builtin_popcount(word);
     return CONTINUE;
 }
 
-/* Read the shim into work->outer. Returns the reason to drop it, or TUNNEL_IN, or PASSED_UP. */
-INLINE enum counter read_shim(struct job *job)
+/* Read the shim at `offset`. Returns the reason to drop it, or TUNNEL_IN, or PASSED_UP. */
+INLINE enum counter read_shim(struct job *job, __u32 offset)
 {
     struct work *work = job->work;
-    struct shim *shim = &work->outer.shim;
-    __u32 offset = ETHERNET_SIZE + OUTER_SIZE;
+    struct shim *shim = &work->shim;
 
     if (bpf_skb_load_bytes(job->skb, offset, shim, SHIM_FIXED))
         return MALFORMED_SHIM;
@@ -201,12 +105,22 @@ INLINE enum counter read_shim(struct job *job)
     return ntohl(shim->origin) == job->node->asn ? OWN_ORIGIN : TUNNEL_IN;
 }
 
+INLINE bool policy_allows(const struct job *job, __u32 asn, bool outbound)
+{
+    if (!job->node->has_policy)
+        return true;
+
+    struct group_rule rule = {8 * (sizeof(rule) - 4), asn, outbound, job->work->channel.group};
+    __u32 *allow = bpf_map_lookup_elem(&group_rules, &rule);
+    return !allow || *allow;
+}
+
 INLINE bool tree_names(const struct work *work, const struct next_hop *hop)
 {
     for (__u32 i = 0; i < MAX_HASHES && i < work->hash_count; i++) {
         __u32 position = (__u64)hop->hashes[i] * (work->tree_size * 8) >> 32;
 
-        if (!(work->outer.shim.tree[position / 8 % MAX_TREE] & 0x80 >> position % 8))
+        if (!(work->shim.tree[position / 8 % MAX_TREE] & 0x80 >> position % 8))
             return false;
     }
     return true;
@@ -219,17 +133,50 @@ static long match_edge(__u32 index, struct job *job)
 
     if (!hop || hop->asn == work->sender.asn || !tree_names(work, hop))
         return CONTINUE;
-    if (hop->customers_only && !work->sender.customer_routes) {
-        work->off_path++;
-        return CONTINUE;
-    }
-    return add_way(job, &hop->to, SHIM_FIXED + (hop->leaf ? 0 : work->tree_size), hop->leaf);
+
+    struct neighbor_channel stream = {hop->asn, work->channel};
+    work->named++;
+    if (work->shim.hop_limit <= 1)
+        work->refused[HOP_LIMIT]++;
+    else if (hop->customers_only && !work->sender.customer_routes)
+        work->refused[OFF_PATH]++;
+    else if (!policy_allows(job, hop->asn, true))
+        work->refused[BLOCKED_OUT]++;
+    else if (work->any_stops && bpf_map_lookup_elem(&stops, &stream))
+        work->refused[STOPPED]++;
+    else
+        return add_way(job, &hop->to, SHIM_FIXED + (hop->leaf ? 0 : work->tree_size), index);
+    return CONTINUE;
+}
+
+/* Find the ways along the header. Refusals are counted only once the packet is ours to finish. */
+INLINE void plan_onward(struct job *job)
+{
+    struct work *work = job->work;
+    __u64 half = dial(NEXT_HOPS_HALF);
+
+    work->named = 0;
+    work->refused[HOP_LIMIT] = work->refused[OFF_PATH] = 0;
+    work->refused[BLOCKED_OUT] = work->refused[STOPPED] = 0;
+    work->first_hop = (half & 1) * MAX_COPIES;
+    work->any_stops = dial(STOP_COUNT) != 0;
+    if (work->tree_size)
+        bpf_loop(half >> 32, match_edge, job, 0);
+    work->onward_count = work->way_count;
+}
+
+INLINE void count_refusals(struct job *job)
+{
+    job->counters->of[HOP_LIMIT] += job->work->refused[HOP_LIMIT];
+    job->counters->of[OFF_PATH] += job->work->refused[OFF_PATH];
+    job->counters->of[BLOCKED_OUT] += job->work->refused[BLOCKED_OUT];
+    job->counters->of[STOPPED] += job->work->refused[STOPPED];
 }
 
 static long send_onward(__u32 index, struct job *job)
 {
     struct work *work = job->work;
-    struct shim *shim = &work->outer.shim;
+    struct shim *shim = &work->shim;
     struct way *way = way_at(work, index);
 
     if (!way)
@@ -239,7 +186,10 @@ static long send_onward(__u32 index, struct job *job)
     shim->hashes_and_length = size ? work->hash_count << 4 | (size / 4 & 0x0f) : 0;
     shim->length_high = size / 4 >> 4;
     seal_shim(shim, size ? work->tree_sum : 0);
-    send_tunnel(job, way, SHIM_FIXED + size);
+
+    struct next_hop *hop = element(&next_hops, work->first_hop + way->source);
+    if (hop)
+        send_tunnel(job, way, &hop->to, SHIM_FIXED + size);
     return CONTINUE;
 }
 
@@ -263,86 +213,102 @@ INLINE bool admit(const struct shim *shim, __u32 sender, __u32 header, __u32 hop
     return true;
 }
 
-INLINE int from_tunnel(struct job *job, __be32 from)
+INLINE int carry(struct job *job)
 {
     struct work *work = job->work;
-    struct shim *shim = &work->outer.shim;
-    struct address address = mapped(from);
-    struct sender *sender = bpf_map_lookup_elem(&senders, &address);
-    __u64 half = dial(NEXT_HOPS_HALF);
+    struct shim *shim = &work->shim;
 
-    if (half >> 32 > MAX_COPIES) /* frmd could not fit the transit tables in */
+    plan_onward(job);
+    find_lans(work);
+    struct usage *account = job->node->relays ? plan_flow(job, true) : NULL;
+    if (cannot_finish(job))
         return pass_up(job);
+    count_refusals(job);
+
+    bool relaying = work->way_count > work->onward_count, wanted = relaying || has_lans(work);
+    if (!work->named && !wanted) {
+        struct neighbor_channel stream = {work->sender.asn, work->channel};
+
+        if (!bpf_map_lookup_elem(&unwanted, &stream))
+            bpf_map_update_elem(&unwanted, &stream, &work->named, BPF_NOEXIST);
+        return drop(job, TUNNEL_IN, UNWANTED);
+    }
+    if (work->onward_count && !admit(shim, work->sender.asn, ntohs(shim->number), shim->hop_limit))
+        return drop(job, TUNNEL_IN, REPEATED_HEADER);
+
+    shim->hop_limit--;
+    bpf_loop(work->onward_count, send_onward, job, 0);
+    if (!wanted)
+        return finish(job, TUNNEL_IN);
+    if (!admit(shim, 0, 0, 0))
+        return drop(job, TUNNEL_IN, DUPLICATE);
+    if (relaying && account)
+        charge(account, work);
+    deliver(job);
+    return finish(job, TUNNEL_IN);
+}
+
+INLINE int from_tunnel(struct job *job, const struct address *from)
+{
+    struct work *work = job->work;
+    struct sender *sender = bpf_map_lookup_elem(&senders, from);
+
     if (!sender)
         return drop(job, TUNNEL_IN, UNKNOWN_SENDER);
     work->sender = *sender;
 
-    enum counter verdict = read_shim(job);
+    work->room = ip_size(work->front_v6) + sizeof(struct udp);
+    enum counter verdict = read_shim(job, ETHERNET_SIZE + work->room);
     if (verdict == PASSED_UP)
         return pass_up(job);
     if (verdict != TUNNEL_IN)
         return drop(job, TUNNEL_IN, verdict);
 
-    work->room = OUTER_SIZE + SHIM_FIXED + work->tree_size;
-    work->inner.version_and_size = 0;
-    bool sound = read_inner(job, ETHERNET_SIZE + work->room);
-    if (work->inner.version_and_size >> 4 == 6)
-        return pass_up(job);
-    if (!sound || ETHERNET_SIZE + work->room + work->inner_size != job->skb->len)
+    work->room += SHIM_FIXED + work->tree_size;
+    if (!read_inner(job, ETHERNET_SIZE + work->room) ||
+        ETHERNET_SIZE + work->room + work->inner_size != job->skb->len)
         return drop(job, TUNNEL_IN, MALFORMED_PACKET);
-    if (!is_routable(&work->inner))
+    if (!is_routable(&work->inner, work->inner_v6))
         return drop(job, TUNNEL_IN, UNROUTABLE_INNER);
-
-    work->off_path = 0;
-    work->first_hop = (half & 1) * MAX_COPIES;
-    if (work->tree_size)
-        bpf_loop(half >> 32, match_edge, job, 0);
-    find_lans(work);
-    if (work->give_up || (has_lans(work) && work->inner_size > job->node->lan_mtu))
-        return pass_up(job);
-
-    job->counters->of[OFF_PATH] += work->off_path;
-    if (shim->hop_limit <= 1) {
-        job->counters->of[HOP_LIMIT] += work->way_count;
-        work->way_count = 0;
-    }
-    if (!work->way_count && !has_lans(work))
-        return drop(job, TUNNEL_IN, UNWANTED);
-    if (work->way_count && !admit(shim, work->sender.asn, ntohs(shim->number), shim->hop_limit))
-        return drop(job, TUNNEL_IN, REPEATED_HEADER);
-
-    shim->hop_limit--;
-    bpf_loop(work->way_count, send_onward, job, 0);
-    if (has_lans(work) && admit(shim, 0, 0, 0))
-        send_on_lans(job);
-    else if (has_lans(work))
-        job->counters->of[DUPLICATE]++;
-    return finish(job, TUNNEL_IN);
+    if (!policy_allows(job, 0, false) || !policy_allows(job, work->sender.asn, false))
+        return drop(job, TUNNEL_IN, BLOCKED_IN);
+    return carry(job);
 }
 
 /* The stack reassembles fragments, and checks options and UDP checksums; we take the rest. */
-INLINE bool is_plain_udp(const struct __sk_buff *skb, const struct ipv4 *ip, const struct udp *udp)
+INLINE bool is_plain_udp(const struct job *job, bool v6)
 {
-    __u32 total = ntohs(ip->total);
+    const union ip *ip = &job->work->outer;
+    __u32 length = ntohs(job->work->udp.length);
 
-    return ip->version_and_size == PLAIN_IPV4 && !(ip->fragment & htons(IP_FRAGMENT_BITS)) &&
-           fold(sum_20(ip)) == 0xffff && ETHERNET_SIZE + total == skb->len &&
-           sizeof(*ip) + ntohs(udp->length) == total && !udp->checksum && !skb->gso_size;
+    if (job->work->udp.checksum || job->skb->gso_size ||
+        ETHERNET_SIZE + ip_size(v6) + length != job->skb->len)
+        return false;
+    if (v6)
+        return ip->bytes[0] >> 4 == 6 && ntohs(ip->v6.payload_size) == length &&
+               is_v6(&ip->v6.source);
+    return ip->v4.version_and_size == PLAIN_IPV4 && !(ip->v4.fragment & htons(IP_FRAGMENT_BITS)) &&
+           fold(sum_20(ip)) == 0xffff && ntohs(ip->v4.total) == sizeof(ip->v4) + length;
 }
 
 SEC("tc")
 int forward(struct __sk_buff *skb)
 {
     struct job job = {skb, element(&node, 0), element(&work, 0), element(&counters, 0)};
-    struct ipv4 ip;
-    struct udp udp;
+    bool v6 = skb->protocol == htons(ETH_P_IPV6);
 
-    if (skb->protocol != htons(ETH_P_IP) || skb->vlan_present || !job.node || !job.work ||
-        !job.counters || bpf_skb_load_bytes(skb, ETHERNET_SIZE, &ip, sizeof(ip)))
+    if ((!v6 && skb->protocol != htons(ETH_P_IP)) || skb->vlan_present || !job.node || !job.work ||
+        !job.counters)
         return NOT_OURS;
 
-    const struct endpoint *us = &job.node->endpoint;
-    if ((skb->mark & ~MARK_IFINDEX) == UNRESOLVED_MARK && ip.source == us->address.words[3]) {
+    union ip *ip = &job.work->outer;
+    if (v6 ? bpf_skb_load_bytes(skb, ETHERNET_SIZE, ip, sizeof(ip->v6))
+           : bpf_skb_load_bytes(skb, ETHERNET_SIZE, ip, sizeof(ip->v4)))
+        return NOT_OURS;
+
+    struct channel ends = addresses_of(ip, v6);
+    if ((skb->mark & ~MARK_IFINDEX) == UNRESOLVED_MARK &&
+        bpf_map_lookup_elem(&own_addresses, &ends.source)) {
         __u32 ifindex = skb->mark & MARK_IFINDEX;
 
         skb->mark = 0;
@@ -351,18 +317,22 @@ int forward(struct __sk_buff *skb)
     if (bpf_ktime_get_coarse_ns() > dial(ALIVE_UNTIL))
         return NOT_OURS;
 
-    job.work->way_count = job.work->give_up = 0;
-    if (skb->pkt_type == PACKET_MULTICAST && is_routable(&ip)) {
+    job.work->way_count = job.work->onward_count = job.work->give_up = 0;
+    job.work->front_v6 = v6;
+    if (skb->pkt_type == PACKET_MULTICAST && is_routable(ip, v6)) {
         __u32 *slot = element(&lan_slots, skb->ifindex);
 
         return slot ? from_lan(&job, *slot) : NOT_OURS;
     }
-    if (skb->pkt_type != PACKET_HOST || ip.destination != us->address.words[3] ||
-        ip.protocol != PROTOCOL_UDP ||
-        bpf_skb_load_bytes(skb, ETHERNET_SIZE + sizeof(ip), &udp, sizeof(udp)) ||
-        udp.destination != us->port)
+
+    struct udp *udp = &job.work->udp;
+    if (skb->pkt_type != PACKET_HOST || (v6 ? ip->v6.next_header : ip->v4.protocol) != PROTOCOL_UDP ||
+        bpf_skb_load_bytes(skb, ETHERNET_SIZE + ip_size(v6), udp, sizeof(*udp)) ||
+        udp->destination != job.node->port || !bpf_map_lookup_elem(&own_addresses, &ends.group))
         return NOT_OURS;
-    return is_plain_udp(skb, &ip, &udp) ? from_tunnel(&job, ip.source) : pass_up(&job);
+    if (!is_plain_udp(&job, v6) || dial(OVERFLOWED))
+        return pass_up(&job);
+    return from_tunnel(&job, &ends.source);
 }
 
 /* bpf_fib_lookup is offered only to programs that declare a GPL-compatible licence. */

@@ -8,7 +8,6 @@
 
 #define SEC(name) __attribute__((section(name), used))
 #define INLINE static inline __attribute__((always_inline))
-#define PACKED __attribute__((packed))
 
 /* Hides a value from the compiler, so that the verifier sees the bounds check that follows. */
 #define OPAQUE(value) asm volatile("" : "+r"(value))
@@ -44,6 +43,8 @@ HELPER(long, skb_load_bytes, const void *skb, __u32 offset, void *to, __u32 size
 HELPER(long, skb_store_bytes, void *skb, __u32 offset, const void *from, __u32 size, __u64 flags);
 HELPER(long, skb_adjust_room, void *skb, __s32 change, __u32 mode, __u64 flags);
 HELPER(long, skb_change_tail, void *skb, __u32 size, __u64 flags);
+HELPER(long, skb_change_proto, void *skb, __be16 protocol, __u64 flags);
+HELPER(long, skb_change_type, void *skb, __u32 type);
 HELPER(long, fib_lookup, void *skb, struct bpf_fib_lookup *query, int size, __u32 flags);
 HELPER(long, clone_redirect, void *skb, __u32 ifindex, __u64 flags);
 HELPER(long, redirect_neigh, __u32 ifindex, void *next_hop, int size, __u64 flags);

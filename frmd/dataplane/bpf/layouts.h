@@ -7,6 +7,7 @@
 #define MAX_LANS 128
 #define MAX_COPIES 1024 /* of one packet, into tunnels; also the most next hops */
 #define SEEN_CAPACITY 65536
+#define UNWANTED_CAPACITY 1024
 #define UNBOUNDED (1 << 20) /* allocated as it fills; frmd holds the real limit */
 
 enum counter {
@@ -28,6 +29,9 @@ enum counter {
     OVERFULL_FILTER,
     OWN_ORIGIN,
     UNROUTABLE_INNER,
+    BLOCKED_IN,
+    BLOCKED_OUT,
+    STOPPED,
     HOP_LIMIT,
     OFF_PATH,
     REPEATED_HEADER,
@@ -40,27 +44,31 @@ enum counter {
     COUNTER_COUNT,
 };
 
-/* Of either family: an IPv4 address is mapped, as ::ffff:a.b.c.d. All zeros is "any". */
-struct address {
-    __be32 words[4];
-};
-
 struct endpoint {
     struct address address;
     __be16 port;
     __u16 unused;
 };
 
-struct channel {
-    struct address source, group;
+struct flow_key {
+    struct channel channel;
+    __u32 relayed;
+};
+
+struct neighbor_channel {
+    __u32 asn;
+    struct channel channel;
 };
 
 struct node {
-    struct endpoint endpoint;
+    struct address sends_from[2]; /* IPv4 and IPv6; all zeros if we have none */
     __u32 asn;
     __u32 mtu;
     __u32 lan_count;
     __u32 lan_mtu; /* the smallest */
+    __be16 port;
+    __u8 has_policy;
+    __u8 relays;
 };
 
 /* Single words that frmd changes while we run. */
@@ -68,6 +76,8 @@ enum dial {
     ALIVE_UNTIL,    /* CLOCK_MONOTONIC, in ns: without frmd the tables go stale, so we stop */
     NEXT_HOPS_HALF, /* which half of next_hops is in use, and above bit 32 its length */
     SEQUENCE,
+    STOP_COUNT,
+    OVERFLOWED, /* a table lacks entries, so only the socket engine can decide */
     DIAL_COUNT,
 };
 
@@ -87,12 +97,22 @@ struct lan_set {
     __u64 slots[MAX_LANS / 64];
 };
 
+struct group_rule {
+    __u32 prefix_length;
+    __u32 asn; /* 0 for a boundary */
+    __u32 outbound;
+    struct address group;
+};
+
 struct flow {
-    __u64 packets;
     __u32 plan; /* its tunnels are filed under this number, so that all change at once */
     __u32 tunnel_count;
     __u32 fits;
-    __u32 unused;
+    __u32 domains;
+};
+
+struct usage {
+    __u64 packets, bytes, copies, domain_packets;
 };
 
 struct tunnel_key {
@@ -100,6 +120,7 @@ struct tunnel_key {
 };
 
 struct tunnel {
+    __u32 asn;
     struct endpoint to;
     __u32 shim_size;
     __u32 tree_sum;
@@ -136,8 +157,25 @@ MAP(lans, ARRAY, __u32, struct lan, MAX_LANS, 0);
 MAP(lan_slots, HASH, __u32, __u32, MAX_LANS, 0);
 MAP(lan_sources, LPM_TRIE, struct lan_source, __u32, UNBOUNDED, BPF_F_NO_PREALLOC);
 MAP(deliveries, HASH, struct channel, struct lan_set, 1 << 18, BPF_F_NO_PREALLOC);
-MAP(flows, HASH, struct channel, struct flow, 1 << 16, BPF_F_NO_PREALLOC);
+MAP(flows, HASH, struct flow_key, struct flow, 1 << 16, BPF_F_NO_PREALLOC);
+MAP(usage, HASH, struct flow_key, struct usage, 1 << 16, BPF_F_NO_PREALLOC);
 MAP(tunnels, HASH, struct tunnel_key, struct tunnel, 1 << 17, BPF_F_NO_PREALLOC);
 MAP(next_hops, ARRAY, __u32, struct next_hop, 2 * MAX_COPIES, 0);
 MAP(senders, HASH, struct address, struct sender, 1 << 17, BPF_F_NO_PREALLOC);
+MAP(own_addresses, HASH, struct address, __u32, 16, 0);
+MAP(group_rules, LPM_TRIE, struct group_rule, __u32, UNBOUNDED, BPF_F_NO_PREALLOC);
+MAP(stops, HASH, struct neighbor_channel, __u32, 1 << 17, BPF_F_NO_PREALLOC);
+MAP(unwanted, HASH, struct neighbor_channel, __u32, UNWANTED_CAPACITY, 0);
 MAP(seen, LRU_HASH, struct sighting, __u32, SEEN_CAPACITY, 0);
+
+INLINE void *element(void *array, __u32 index)
+{
+    return bpf_map_lookup_elem(array, &index);
+}
+
+INLINE __u64 dial(enum dial which)
+{
+    __u64 *value = element(&dials, which);
+
+    return value ? *value : 0;
+}

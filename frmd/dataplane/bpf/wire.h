@@ -4,10 +4,13 @@
 #include "kernel.h"
 
 #define ETH_P_IP 0x0800
+#define ETH_P_IPV6 0x86dd
 #define AF_INET 2
+#define AF_INET6 10
 #define PROTOCOL_IGMP 2
 #define PROTOCOL_UDP 17
 #define PACKET_HOST 0
+#define PACKET_BROADCAST 1
 #define PACKET_MULTICAST 2
 
 #define PLAIN_IPV4 0x45 /* version 4, no options */
@@ -21,6 +24,15 @@
 #define MAX_HASHES 15
 #define MOST_ONES_PER_BYTE 5
 
+/* Of either family: an IPv4 address is mapped, as ::ffff:a.b.c.d. All zeros is "any". */
+struct address {
+    __be32 words[4];
+};
+
+struct channel {
+    struct address source, group;
+};
+
 struct ethernet {
     __u8 destination[6], source[6];
     __be16 type;
@@ -32,6 +44,19 @@ struct ipv4 {
     __u8 ttl, protocol;
     __u16 checksum;
     __be32 source, destination;
+};
+
+struct ipv6 {
+    __be32 version_and_flow;
+    __be16 payload_size;
+    __u8 next_header, hop_limit;
+    struct address source, destination;
+};
+
+union ip {
+    struct ipv4 v4;
+    struct ipv6 v6;
+    __u8 bytes[MAX_IP_HEADER];
 };
 
 struct udp {
@@ -53,15 +78,40 @@ struct shim {
     };
 };
 
-/* What stands in front of the original packet in a tunnel. */
-struct outer {
-    struct ipv4 ip;
-    struct udp udp;
-    struct shim shim;
-};
-
 #define ETHERNET_SIZE sizeof(struct ethernet)
-#define OUTER_SIZE (sizeof(struct ipv4) + sizeof(struct udp))
+
+INLINE __u32 ip_size(bool v6)
+{
+    return v6 ? sizeof(struct ipv6) : sizeof(struct ipv4);
+}
+
+INLINE __be16 ethertype(bool v6)
+{
+    return v6 ? htons(ETH_P_IPV6) : htons(ETH_P_IP);
+}
+
+INLINE struct address mapped(__be32 ipv4)
+{
+    return (struct address){{0, 0, htonl(0xffff), ipv4}};
+}
+
+INLINE bool is_v6(const struct address *address)
+{
+    return address->words[0] || address->words[1] || address->words[2] != htonl(0xffff);
+}
+
+INLINE bool is_zero(const struct address *address)
+{
+    return !(address->words[0] | address->words[1] | address->words[2] | address->words[3]);
+}
+
+/* A header's source and destination. */
+INLINE struct channel addresses_of(const union ip *ip, bool v6)
+{
+    if (v6)
+        return (struct channel){ip->v6.source, ip->v6.destination};
+    return (struct channel){mapped(ip->v4.source), mapped(ip->v4.destination)};
+}
 
 /* Sums are one's complement over words as they lie in memory, so they need no byte swaps. */
 INLINE __u16 fold(__u64 sum)
@@ -90,9 +140,15 @@ INLINE void seal_shim(struct shim *shim, __u64 tree_sum)
     shim->checksum[1] = checksum >> 8;
 }
 
-INLINE bool is_routable(const struct ipv4 *ip)
+INLINE bool is_routable(const union ip *ip, bool v6)
 {
-    __u32 group = ntohl(ip->destination);
+    if (v6) {
+        __u32 group = ntohl(ip->v6.destination.words[0]), scope = group >> 16 & 0x0f;
+        bool local = ntohl(ip->v6.source.words[0]) >> 22 == 0xfe80 >> 6 || is_zero(&ip->v6.source);
 
-    return group >> 28 == 0xe && group >> 8 != 0xe00000 && ip->protocol != PROTOCOL_IGMP;
+        return group >> 24 == 0xff && scope > 2 && !local;
+    }
+    __u32 group = ntohl(ip->v4.destination);
+
+    return group >> 28 == 0xe && group >> 8 != 0xe00000 && ip->v4.protocol != PROTOCOL_IGMP;
 }

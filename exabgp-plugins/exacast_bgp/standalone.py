@@ -1,0 +1,121 @@
+"""The AS's own eBGP speaker: the import checks, best path and export that ExaBGP leaves out.
+
+Export follows business relations. A customer is offered every route; a peer or a provider is
+offered our own and our customers'. FRM's trees follow these routes, so they obey the same policy.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from exacast_bgp.attributes import MAX_TOTAL, MalformedAttribute
+from exacast_bgp.routes import PathAttributes, Route
+from exacast_bgp.settings import BgpSettings, Neighbor
+from exacast_bgp.speaker import Speaker
+from mcastlib.addresses import Address, Prefix
+
+_NO_EXPORT = {0xFFFFFF01, 0xFFFFFF02, 0xFFFFFF03}  # RFC 1997: none of them crosses an AS border
+_ORIGIN_RANKS = {"igp": 0, "egp": 1, "incomplete": 2}
+_MAX_UPDATE = 4096
+_UPDATE_OVERHEAD = 128  # header, one prefix, ORIGIN, next hop and aggregator, generously
+
+
+class StandaloneSpeaker(Speaker):
+    def __init__(self, asn: int, settings: BgpSettings, aggregated: Collection[int] = ()) -> None:
+        """`aggregated` are the customers whose filters go out in ours, and not by themselves."""
+        super().__init__(asn, settings)
+        self._neighbors = {neighbor.address: neighbor for neighbor in settings.neighbors}
+        self._aggregated = aggregated
+
+    def _import(self, route: Route) -> Route | None:
+        neighbor = self._neighbors[route.peer]
+        if objection := self._objection(neighbor, route):
+            self.counters[objection] += 1
+            return None
+        return (
+            route
+            if neighbor.frm
+            else replace(route, attributes=self._with_frm(route.attributes, None))
+        )
+
+    def _objection(self, neighbor: Neighbor, route: Route) -> str | None:
+        prefix, path = route.prefix, route.attributes.path
+        if self.asn in path:
+            return "as_loop"
+        if path.hops[:1] != (neighbor.asn,):
+            return "wrong_first_as"
+        foreign = prefix.version != neighbor.address.version
+        if foreign or prefix.is_multicast or prefix.is_loopback or not _accepts(neighbor, prefix):
+            return "not_accepted"
+        return None
+
+    def _best_of(self, offers: list[Route]) -> Route:
+        """RFC 4271 9.1.2, with the neighbour's address as the last tie-break.
+
+        One step is ours. Within a preference, a path that kept its FRM attributes beats one that
+        lost them, or a domain would drop out of multicast for being a hop nearer by another way.
+        """
+
+        def rank(route: Route) -> tuple[int, bool, int, int]:
+            attributes = route.attributes
+            plain = attributes.value_of(self._codes.param) is None
+            preference = self._neighbors[route.peer].rank
+            return -preference, plain, attributes.path.length, _ORIGIN_RANKS[attributes.origin]
+
+        # A MED compares only with the MEDs of the same neighbouring AS.
+        finalists: dict[int, Route] = {}
+        for route in sorted(offers, key=lambda r: (rank(r), r.attributes.med, r.peer.packed)):
+            finalists.setdefault(self._neighbors[route.peer].asn, route)
+        return min(finalists.values(), key=lambda route: (rank(route), route.peer.packed))
+
+    def _offer(self, peer: Address, prefix: Prefix) -> PathAttributes | None:
+        to = self._neighbors[peer]
+        attributes = self._own.get(prefix)
+        if attributes is None:
+            route = self.best.get(prefix)
+            if route is None or not self._may_pass_on(route, to):
+                return None
+            attributes = route.attributes
+            if self._neighbors[route.peer].asn in self._aggregated:
+                attributes = self._emptied(attributes)
+        path = attributes.path.prepend(self.asn, 1 + to.prepend)
+        attributes = replace(attributes, path=path, med=0)
+        values = self._frm_values(attributes)
+        # The route matters more than the membership that rides on it.
+        if not to.frm or (values and values.size > MAX_TOTAL) or not _fits_update(attributes):
+            attributes = self._with_frm(attributes, None)
+        if not _fits_update(attributes):
+            # ExaBGP would send nothing, and the neighbour would keep the old route for good.
+            self.counters["too_large_to_export"] += 1
+            return None
+        return attributes
+
+    def _customers_only(self, route: Route) -> bool:
+        return self._neighbors[route.peer].relation != "customer"
+
+    def _may_pass_on(self, route: Route, to: Neighbor) -> bool:
+        if to.asn in route.attributes.path or route.attributes.communities & _NO_EXPORT:
+            return False
+        return to.relation == "customer" or not self._customers_only(route)
+
+    def _emptied(self, attributes: PathAttributes) -> PathAttributes:
+        """An aggregated domain's groups go out in our filter. It must still be known to run FRM,
+        or borders that see it by another provider would disagree with the rest about its hops."""
+        values = self._frm_values(attributes)
+        try:
+            return self._with_frm(attributes, values and values.emptied())
+        except MalformedAttribute:
+            return self._with_frm(attributes, None)
+
+
+def _accepts(neighbor: Neighbor, prefix: Prefix) -> bool:
+    return neighbor.accept is None or any(
+        prefix.network_address in allowed and prefix.prefixlen >= allowed.prefixlen
+        for allowed in neighbor.accept
+    )
+
+
+def _fits_update(attributes: PathAttributes) -> bool:
+    # Toward a 2-byte speaker a path is sent twice: 2 bytes an AS, and 4 more in AS4_PATH.
+    path = sum(4 + 6 * len(segment.asns) for segment in attributes.path.segments)
+    others = sum(4 + len(other.value) for other in attributes.others)
+    return _UPDATE_OVERHEAD + path + others <= _MAX_UPDATE

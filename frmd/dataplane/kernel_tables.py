@@ -1,0 +1,116 @@
+"""The eBPF program's maps, each kept in step with a table of the forwarding model."""
+
+import asyncio
+import itertools
+import logging
+
+from frmd.dataplane import layouts, libbpf
+from frmd.dataplane.model import Sighting
+from mcastlib.forwarding import Flow, FlowKey, Usage
+
+_PLAN_GRACE = 1.0
+"""How long replaced headers stay, for a packet that is halfway through them."""
+
+log = logging.getLogger(__name__)
+
+
+class KernelSeen:
+    """Copies of one packet may take different engines, so both must use one memory."""
+
+    def __init__(self, table: libbpf.Map) -> None:
+        self._table = table
+
+    def admit(self, sighting: Sighting, hop_limit: int = 0) -> bool:
+        key, value = layouts.sighting(sighting), layouts.u32(hop_limit)
+        if self._table.put_if_absent(key, value):
+            return True
+        if hop_limit <= int.from_bytes(self._table.get(key, len(value)) or b"", "little"):
+            return False
+        self._table.put(key, value)
+        return True
+
+
+class Table:
+    """A map that may fill up. What does not fit waits in `missing` for room."""
+
+    def __init__(self, table: libbpf.Map) -> None:
+        self.missing: dict[bytes, bytes] = {}
+        self._table = table
+
+    def set(self, key: bytes, value: bytes | None) -> None:
+        self.missing.pop(key, None)
+        if value is None:
+            self._table.discard(key)
+            if not self.missing:
+                return
+            key, value = self.missing.popitem()
+        try:
+            self._table.put(key, value)
+        except OSError:
+            self.missing[key] = value
+
+
+class Flows:
+    """A flow that the kernel has no room for stays with the socket engine until there is some."""
+
+    def __init__(self, program: libbpf.Program) -> None:
+        self._flows, self._tunnels, self._usage = map(program.map, ("flows", "tunnels", "usage"))
+        self._plans = itertools.count()
+        self._installed: dict[FlowKey, list[bytes]] = {}
+        self._waiting: dict[FlowKey, Flow] = {}
+        self._replaced: list[bytes] = []
+        self._sweeper: asyncio.TimerHandle | None = None
+
+    def set(self, key: FlowKey, flow: Flow | None) -> None:
+        self._waiting.pop(key, None)
+        replaced = self._installed.pop(key, None)
+        if flow is None:
+            self._usage.discard(layouts.flow_key(key))
+        if flow is None or not self._install(key, flow):
+            self._flows.discard(layouts.flow_key(key))
+        if replaced is not None:
+            self._replaced += replaced
+            self._sweeper = self._sweeper or self._sweep_later([])
+
+    def usage(self, key: FlowKey) -> Usage:
+        value = self._usage.get(layouts.flow_key(key), layouts.USAGE.size)
+        return Usage(*layouts.USAGE.unpack(value)) if value else Usage()
+
+    def close(self) -> None:
+        if self._sweeper:
+            self._sweeper.cancel()
+
+    def _install(self, key: FlowKey, flow: Flow) -> bool:
+        too_long = any(len(tunnel.header) > layouts.MAX_SHIM for tunnel in flow.tunnels)
+        if too_long or len(flow.tunnels) > layouts.MAX_COPIES:
+            return False
+        plan = next(self._plans) & 0xFFFFFFFF
+        places = [layouts.tunnel_key(plan, index) for index in range(len(flow.tunnels))]
+        try:
+            for place, tunnel in zip(places, flow.tunnels, strict=True):
+                self._tunnels.put(place, layouts.tunnel(tunnel))
+            self._usage.put_if_absent(layouts.flow_key(key), bytes(layouts.USAGE.size))
+            self._flows.put(layouts.flow_key(key), layouts.flow(flow, plan))
+        except OSError:
+            for place in places:
+                self._tunnels.discard(place)
+            if not self._waiting:
+                log.warning("the eBPF flow tables are full; sockets carry the flows beyond them")
+            self._waiting[key] = flow
+            return False
+        self._installed[key] = places
+        return True
+
+    def _sweep_later(self, places: list[bytes]) -> asyncio.TimerHandle:
+        return asyncio.get_running_loop().call_later(_PLAN_GRACE / 2, self._sweep, places)
+
+    def _sweep(self, places: list[bytes]) -> None:
+        """Headers are removed by the second sweep after their replacement."""
+        for place in places:
+            self._tunnels.discard(place)
+        for key, flow in list(self._waiting.items()):
+            if not self._install(key, flow):
+                break
+            del self._waiting[key]
+        aged, self._replaced = self._replaced, []
+        self._sweeper = self._sweep_later(aged) if aged else None

@@ -1,0 +1,84 @@
+"""Reports on BGP, which are asked of the process that ExaBGP runs."""
+
+from collections.abc import Callable
+
+from exacast_bgp import router, speaker
+from exacast_bgp.link import Inspection, SessionState
+from exacast_bgp.settings import Neighbor, Session
+from frmd.bgp_link import BgpLink
+from frmd.config import NodeConfig
+from frmd.control import Report
+from frmd.exabgp import Supervisor
+from frmd.reports import counter_section
+
+MEANINGS = {"bgp": speaker.COUNTERS | router.COUNTERS}
+
+_ABSENT = Inspection(0, [], settled=False, counters={}, route_count=0, routes=[])
+
+
+class BgpReporter:
+    def __init__(self, config: NodeConfig, link: BgpLink, exabgp: Supervisor) -> None:
+        self._config = config
+        self._link = link
+        self._exabgp = exabgp
+        self.topics = {
+            "status": self._status,
+            "neighbors": self._neighbors,
+            "routes": self._routes,
+            "counters": self._counters,
+        }
+        self.group_topics: dict[str, Callable[[bytes], Report]] = {}
+
+    async def _status(self) -> Report:
+        bgp, sessions = await self._link.inspect() or _ABSENT, len(self._config.bgp.sessions)
+        return {
+            "mode": "sidecar" if self._config.bgp.is_sidecar else "standalone",
+            "exabgp_pid": self._exabgp.pid,
+            "exabgp_restarts": self._exabgp.restarts,
+            "bgp_process_pid": bgp.pid or None,
+            "sessions": sessions,
+            "sessions_up": len(bgp.established),
+            "settled": bgp.settled or not sessions,
+        }
+
+    async def _neighbors(self) -> Report:
+        bgp = await self._link.inspect() or _ABSENT
+        established = {state.peer: state for state in bgp.established}
+        return {
+            "sessions": [
+                self._session(session, established.get(session.address), known=bool(bgp.pid))
+                for session in self._config.bgp.sessions
+            ]
+        }
+
+    def _session(self, session: Session, state: SessionState | None, known: bool) -> Report:
+        external = session if isinstance(session, Neighbor) else None
+        return {
+            "address": str(session.address),
+            "asn": external.asn if external else self._config.asn,
+            "relation": external.relation if external else "internal",
+            "frm": external.frm if external else True,
+            "state": "established" if state else "down" if known else "unknown",
+            "received": state.received if state else 0,
+            "advertised": state.advertised if state else 0,
+            "prefixes_heard": state.prefixes_heard if state else 0,
+        }
+
+    async def _routes(self) -> Report:
+        bgp = await self._link.inspect(routes=True) or _ABSENT
+        return {
+            "total": bgp.route_count,
+            "routes": [
+                {
+                    "prefix": str(route.prefix),
+                    "next_hop": str(route.next_hop),
+                    "as_path": route.as_path,
+                    "carrier": route.carrier,
+                }
+                for route in sorted(bgp.routes, key=lambda r: (r.prefix.version, r.prefix))
+            ],
+        }
+
+    async def _counters(self) -> Report:
+        bgp = await self._link.inspect() or _ABSENT
+        return counter_section("bgp", MEANINGS["bgp"], bgp.counters)

@@ -1,0 +1,125 @@
+"""Thousands of groups, behind routers that drop announcements."""
+
+import socket
+import struct
+import time
+from contextlib import ExitStack
+
+import pytest
+
+from exacast.lab import lifecycle
+from mcastlib.packets import checksum
+from tests.support.build import nth_group
+from tests.support.labs import PORT, Stream, collect, fresh_group, lab_up, wait_for
+
+
+def behind(kind):
+    return {
+        "transit": {"asn": 65001, "bgp": kind, "multicast": False},
+        "many": {"asn": 65002, "bgp": kind, "providers": ["transit"]},
+        "source": {"asn": 65003, "providers": ["transit"]},
+    }
+
+
+def join_all(bed, stack, groups):
+    """With real sockets. The first is bound, so it receives all that its host has joined."""
+    with bed.inside("many-h1"):
+        sockets = [
+            stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+            for _ in range(0, len(groups), 200)
+        ]
+    sockets[0].bind(("", PORT + 1))
+    for number, group in enumerate(groups):
+        request = socket.inet_aton(group) + bytes(4)
+        sockets[number // 200].setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+    return sockets[0]
+
+
+def in_step(bed):
+    (held,) = bed.ask("source", "carriers")["carriers"]
+    return held["filter_digest"] == bed.ask("many", "status")["filter_digest"]
+
+
+def await_groups(bed, count):
+    wait_for(lambda: bed.ask("many", "status")["groups"] == count, 120)
+    wait_for(lambda: bed.ask("many", "status")["filter_bytes"] >= 2 * count and in_step(bed), 60)
+
+
+def assert_deliverable(bed, receiver, groups):
+    with bed.sender("source-h1") as sender:
+        for start in range(0, len(groups), 50):
+            payloads = sorted(group.encode() for group in groups[start : start + 50])
+            for payload in payloads:
+                sender.sendto(payload, (payload.decode(), PORT + 1))
+            assert sorted(collect(receiver, len(payloads))) == payloads
+
+
+@pytest.mark.parametrize("kind", ["frr", "bird"])
+def test_a_burst_of_5000_joins_and_leaves_spares_a_running_stream(kind):
+    groups, running = [nth_group(number) for number in range(5000)], fresh_group()
+    with lab_up(behind(kind), "ebpf") as bed, bed.member("many-h1", running) as member:
+        bed.await_members(running, ["many"])
+        with Stream(bed.sender("source-h1"), running) as stream:
+            with ExitStack() as stack:
+                receiver = join_all(bed, stack, groups)
+                await_groups(bed, 5001)
+                assert_deliverable(bed, receiver, groups)
+            wait_for(lambda: bed.ask("many", "status")["filter_bytes"] <= 64 and in_step(bed), 60)
+        stream.assert_whole_at(member)
+
+
+def report_all(bed, groups):
+    """A host's kernel takes minutes to join this many, so we write its reports ourselves."""
+    with bed.inside("many-h1"):
+        raw = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_IGMP)
+    with raw:
+        for start in range(0, len(groups), 180):
+            records = [
+                b"\4\0\0\0" + socket.inet_aton(group) for group in groups[start : start + 180]
+            ]
+            report = struct.pack("!B5xH", 0x22, len(records)) + b"".join(records)
+            raw.sendto(report[:2] + checksum(report).to_bytes(2) + report[4:], ("224.0.0.22", 0))
+            time.sleep(0.002)
+
+
+def test_100000_groups_reach_a_late_receiver_and_one_whose_repair_is_cut_off():
+    groups = [nth_group(1 << 20 | number) for number in range(100_000)]
+    with lab_up(behind("frr"), "ebpf") as bed, ExitStack() as stack:
+        lifecycle.set_node(bed.lab, "source", "stop")
+        report_all(bed, groups)
+        sample = groups[::1000]
+        receiver = join_all(bed, stack, sample)
+        wait_for(lambda: bed.ask("many", "status")["groups"] == len(groups), 120)
+        size = 256 << 10
+
+        def generation():
+            return bed.ask("many", "status")["generation"]
+
+        wait_for(
+            lambda: generation() == (time.sleep(0.3) or generation()), 60
+        )  # its segments are all out
+
+        def start_source():
+            lifecycle.set_node(bed.lab, "source", "start")
+            wait_for(lambda: bed.ask("source", "carriers")["carriers"], 60)
+
+        start_source()
+        await_groups(bed, len(groups))
+        assert bed.ask("source", "carriers")["carriers"][0]["filter_bytes"] == size
+        assert_deliverable(bed, receiver, sample)
+
+        lifecycle.set_node(bed.lab, "source", "stop")
+        cut = f"tcp sport 6244 quota over {size // 2} bytes drop"
+        bed.run(
+            "transit",
+            "nft",
+            f"table ip cut {{ chain c {{ type filter hook forward priority 0; {cut}; }}; }}",
+        )
+        start_source()
+        half = wait_for(lambda: bed.counted("source", "frm")["repair_bytes"], 60)
+        assert size // 8 < half <= size // 2
+        assert bed.ask("source", "carriers")["carriers"][0]["repairing"]
+        bed.run("transit", "nft", "delete table ip cut")
+        await_groups(bed, len(groups))
+        assert bed.counted("source", "frm")["repair_bytes"] <= size
+        assert_deliverable(bed, receiver, sample)
