@@ -25,7 +25,8 @@ def keys(model):
 
 @pytest.mark.parametrize(("model", "name"), [(NodeConfig, "config.md"), (Domain, "labs.md")])
 def test_every_key_is_documented(model, name):
-    assert [key for key in keys(model) if f"`{key}`" not in page(name)] == []
+    listed = model.model_fields if model is Domain else keys(model)
+    assert [key for key in listed if f"`{key}`" not in page(name)] == []
 
 
 def test_every_counter_is_documented_in_the_daemons_own_words():
