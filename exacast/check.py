@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
+from exacast.lab.configs import FRM_TIMERS, IGMP_TIMERS, given, node_config
 from exacast.lab.spec import LabSpec
-from exacast.lab.topology import FRM_TIMERS, IGMP_TIMERS, Topology
+from exacast.lab.topology import Topology
 from frmd.config import NodeConfig
 from frmd.control import Report
 from frmd.paths import DEFAULT_RUN_DIR
@@ -34,13 +35,13 @@ def _check_lab(path: Path, table: Report) -> Report:
     topology = Topology(spec)
     settings = spec.model_dump(mode="json", exclude_none=True)
     for section, timers in (("frm", FRM_TIMERS), ("igmp", IGMP_TIMERS)):
-        settings[section] |= timers | getattr(spec, section).model_dump(
-            mode="json", exclude_unset=True
-        )
+        settings[section] |= timers | given(getattr(spec, section))
     for name, domain in spec.domains.items():
-        settings["domains"][name]["frm"] = domain.frm.model_dump(mode="json", exclude_unset=True)
+        settings["domains"][name]["frm"] = given(domain.frm)
     for name in topology.daemons:
-        validate(NodeConfig, topology.node_config(name, DEFAULT_RUN_DIR, "auto"), f"{path}: {name}")
+        validate(
+            NodeConfig, node_config(topology, name, DEFAULT_RUN_DIR, "auto"), f"{path}: {name}"
+        )
     warnings = [
         f"policy gives {name} no route to {', '.join(sorted(cut_off))}"
         for name in spec.domains

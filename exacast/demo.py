@@ -55,7 +55,7 @@ def run(engine: EngineChoice, count: int, narrate: Callable[[str], None]) -> Rep
             {
                 "name": name,
                 "asn": domain.asn,
-                "providers": list(domain.providers),
+                "providers": domain.provider_names,
                 "member": name in _MEMBERS,
                 "packets": counters[name]["packets"],
                 "copies_by_kernel": _copies(counters[name]["engines"].get("ebpf", {})),

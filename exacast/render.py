@@ -41,7 +41,10 @@ def lab_status(report: Report) -> None:
     state = "converged" if report["converged"] else "not converged"
     line(f"Lab {report['name']} is up and {state}. Its files are in {report['directory']}.")
     _table("borders", report["borders"])
-    _table("hosts", [{"name": name, "address": ip} for name, ip in report["addresses"].items()])
+    families = (report["addresses"], report["addresses6"])
+    _table(
+        "hosts", [{"name": h, "addresses": [f[h] for f in families if f]} for h in report["hosts"]]
+    )
     if hosts := report["hosts"]:
         for host, verb in ((hosts[-1], "recv"), (hosts[0], "send")):
             line(f"  exacast lab exec {report['name']} {host} -- exacast {verb} {report['group']}")

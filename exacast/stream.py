@@ -8,10 +8,11 @@ import secrets
 import socket
 import struct
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from mcastlib import host
 from mcastlib.addresses import Address
 from mcastlib.errors import BadInput, Failure
 
@@ -21,7 +22,6 @@ _MAGIC = b"XCS\x01"
 _HEADER = struct.Struct("!4sIQQ")  # magic and version, run, number, time sent in ns
 SMALLEST, LARGEST = _HEADER.size, 65507
 
-_IP_ADD_SOURCE_MEMBERSHIP = 39
 _AFTERGLOW = 0.3
 """How long to listen for duplicates after the last packet that was expected."""
 _WINDOW = 1 << 16
@@ -33,7 +33,7 @@ def send(group: Address, port: int, count: int, rate: float, size: int, ttl: int
     run, padding, sent = secrets.randbits(32), bytes(size - _HEADER.size), 0
     started = time.monotonic()
     with _socket(group) as sock, contextlib.suppress(KeyboardInterrupt):
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
+        host.set_ttl(sock, ttl)
         for number in range(count) if count else itertools.count():
             time.sleep(max(0, started + number / rate - time.monotonic()))
             try:
@@ -101,18 +101,24 @@ class Tally:
         }
 
 
+@dataclass(frozen=True)
+class Join:
+    group: Address
+    only: Sequence[Address] = ()
+    all_but: Sequence[Address] = ()
+
+
 def receive(
-    group: Address,
+    join: Join,
     port: int,
-    source: Address | None,
     count: int,
     duration: float | None,
     progress: Callable[[Tally], None],
 ) -> dict[str, Any]:
     """Listen until `count` packets have come, `duration` is over, or we are interrupted."""
-    tally = Tally()
+    tally, group = Tally(), join.group
     with _socket(group) as sock, contextlib.suppress(KeyboardInterrupt):
-        _join(sock, group, port, source)
+        _join(sock, join, port)
         end = time.monotonic() + (duration or math.inf)
         next_progress = time.monotonic() + 1
         while (now := time.monotonic()) < end:
@@ -129,26 +135,30 @@ def receive(
 
 
 def _socket(group: Address) -> socket.socket:
-    if group.version != 4:
-        raise BadInput(f"{group} is an IPv6 group; exacast carries IPv4 groups only")
-    return socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    try:
+        return socket.socket(host.family_of(group), socket.SOCK_DGRAM)
+    except OSError as error:
+        raise _failure(f"use IPv{group.version}", error) from None
 
 
-def _join(sock: socket.socket, group: Address, port: int, source: Address | None) -> None:
-    if source is not None and source.version != group.version:
-        raise BadInput(f"source {source} and group {group} are of different IP families")
+def _join(sock: socket.socket, join: Join, port: int) -> None:
+    group = join.group
+    for source in (*join.only, *join.all_but):
+        if source.version != group.version:
+            raise BadInput(f"source {source} and group {group} are of different IP families")
     try:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
         sock.bind((str(group), port))
-        request = group.packed + bytes(4) + (source.packed if source else b"")
-        option = _IP_ADD_SOURCE_MEMBERSHIP if source else socket.IP_ADD_MEMBERSHIP
-        sock.setsockopt(socket.IPPROTO_IP, option, request)
+        for wanted in join.only or (None,):
+            host.join(sock, group, wanted)
+        for source in join.all_but:
+            host.exclude(sock, group, source)
     except OSError as error:
         raise _failure(f"join {group} on port {port}", error) from None
 
 
 def _failure(doing: str, error: OSError) -> Failure:
     no_route = error.errno in (errno.ENODEV, errno.ENETUNREACH)
-    mend = "; this machine needs a default route, or one for 224.0.0.0/4" if no_route else ""
+    mend = "; this machine needs a default route, or one for the group" if no_route else ""
     return Failure(f"cannot {doing}: {error.strerror}{mend}")

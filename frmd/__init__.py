@@ -10,7 +10,7 @@ node             builds the parts above and wires them together
 run_dir, paths   the node's files and Unix sockets
 interfaces       the machine's links and addresses
 lan_socket       packet sockets on a LAN, and `socket_filters` for them
-interior         drives one IGMP router per LAN
+interior/        IGMP, MLD and the domain's other borders
 frm_service      drives the FRM core in frm/
 forwarder_link   TCP to other forwarders
 bgp_link         the socket to the process that ExaBGP runs

@@ -24,6 +24,8 @@ class BgpLink:
         self.on_carrier: Callable[[Prefix, CarrierRoute | None], None] = lambda *_: None
         self.synced = asyncio.Event()
         """Set once we have heard of every carrier."""
+        self.connected = False
+        """Some session is up."""
         self._configure = configure
         self._announcements: dict[Prefix, FrmValues | None] = {}
         self._unsent: set[Prefix] = set()
@@ -85,6 +87,8 @@ class BgpLink:
                 case link.CarrierChanged(prefix, route):
                     unconfirmed.discard(prefix)
                     self._carrier_changed(prefix, route)
+                case link.Connectivity(connected):
+                    self.connected = connected
                 case link.Synced():
                     while unconfirmed:
                         self._carrier_changed(unconfirmed.pop(), None)

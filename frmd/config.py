@@ -11,15 +11,13 @@ from exacast_bgp.link import Configure
 from exacast_bgp.settings import BgpSettings
 from frmd.dataplane.settings import MAX_LANS, DataplaneSettings
 from frmd.frm.settings import FrmSettings
+from frmd.interior.settings import LanSettings
 from frmd.paths import DEFAULT_RUN_DIR, LONGEST_RUN_DIR
 from mcastlib.addresses import Address
-from mcastlib.settings import AnyCase, Asn, PrefixValue, Section
+from mcastlib.forwarding import Endpoint
+from mcastlib.settings import AnyCase, Asn, Section
+from migp.borders.settings import DomainSettings
 from migp.igmp.settings import IgmpSettings
-
-
-class LanSettings(Section):
-    interface: Annotated[str, Field(min_length=1, max_length=15)]
-    sources: tuple[PrefixValue, ...] = ()
 
 
 class NodeConfig(Section):
@@ -31,12 +29,18 @@ class NodeConfig(Section):
     bgp: BgpSettings = BgpSettings()
     lans: Annotated[tuple[LanSettings, ...], Field(max_length=MAX_LANS)] = ()
     igmp: IgmpSettings = IgmpSettings()
+    domain: DomainSettings = DomainSettings()
     dataplane: DataplaneSettings = DataplaneSettings()
 
     @property
     def router_id(self) -> Address:
         """The configured one, or else the first IPv4 address that the file gives us."""
         return next(self._router_ids())
+
+    @property
+    def other_borders(self) -> tuple[Endpoint, ...]:
+        port = self.frm.port if self.frm else 0
+        return tuple(Endpoint(address.packed, port) for address in self.domain.other_borders)
 
     @property
     def for_bgp_process(self) -> Configure:
@@ -55,7 +59,7 @@ class NodeConfig(Section):
         """What is allowed, but is more likely an oversight."""
         if self.frm is None:
             return ["there is no [frm] section, so this node only routes unicast"]
-        if self.bgp.neighbors and not self.frm_customers:
+        if self.bgp.neighbors and not self.frm_customers and not self.bgp.borders:
             return ["no neighbour has frm = true, so no multicast enters or leaves this domain"]
         return []
 
@@ -79,13 +83,15 @@ class NodeConfig(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.frm is None and (self.lans or not self.bgp.neighbors):
+        if self.frm is None and (self.lans or self.bgp.is_sidecar or not self.bgp.sessions):
             raise ValueError("frm: this section is required, unless the node only routes unicast")
         if not any(self._router_ids()):
             raise ValueError('bgp.router_id: with no IPv4 address, one is required, like "0.0.0.1"')
-        for asn in self.frm.aggregate if self.frm and not self.bgp.is_sidecar else ():
+        sees_all_customers = not self.bgp.is_sidecar and not self.bgp.borders
+        for asn in self.frm.aggregate if self.frm and sees_all_customers else ():
             if not self.frm_customers.get(asn):
                 raise ValueError(f"frm.aggregate: AS{asn} is not a customer with frm = true")
+        self._check_borders()
         for name, times in Counter(lan.interface for lan in self.lans).items():
             if times > 1:
                 raise ValueError(f"lans: {name} is listed {times} times; keep one")
@@ -93,6 +99,22 @@ class NodeConfig(Section):
             if neighbor.asn == self.asn:
                 raise ValueError(
                     f"bgp.neighbors: {neighbor.address} is in our own AS{self.asn}; "
-                    "list it under bgp.routers to be its sidecar"
+                    "list it under bgp.routers or bgp.borders"
                 )
         return self
+
+    def _check_borders(self) -> None:
+        others = self.domain.other_borders
+        if self.frm is None:
+            return
+        if self.bgp.borders and not others:
+            raise ValueError(
+                "domain.other_borders: list the forwarders of the borders in bgp.borders"
+            )
+        ours = self.frm.address
+        for other in others:
+            if other == ours or other.version != ours.version or others.count(other) > 1:
+                raise ValueError(
+                    f"domain.other_borders: {other} must be another border's first forwarder, "
+                    f"listed once, and of the same family as ours, {ours}"
+                )

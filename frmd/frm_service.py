@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 from exacast_bgp.attributes import FrmValues
 from exacast_bgp.routes import CarrierRoute
+from frmd.config import NodeConfig
 from frmd.dataplane.engines import start_engine
-from frmd.dataplane.settings import EngineChoice, Wiring
+from frmd.dataplane.settings import Wiring
 from frmd.forwarder_link import ForwarderLink
 from frmd.frm.accounting import Ledger
 from frmd.frm.border import Border, Errand
@@ -15,37 +16,54 @@ from frmd.frm.messages import Message
 from frmd.frm.settings import FrmSettings
 from mcastlib.addresses import Channel, Prefix
 from mcastlib.alarm import Alarm
-from mcastlib.forwarding import Flow, FlowKey, Lan
-from migp.members import MemberChanges
+from mcastlib.forwarding import Flow, FlowKey, Lan, Targets
+from mcastlib.interior import InsideSide
 
 _UNWANTED_POLL = 1.0
 
 
 class FrmService:
+    """The `BorderSide` of mcastlib.interior. Set `inside` before the event loop next runs."""
+
+    inside: InsideSide
+
     def __init__(
         self,
-        asn: int,
+        config: NodeConfig,
         settings: FrmSettings,
-        is_customer: dict[int, bool],
         lans: tuple[Lan, ...],
         uplinks: tuple[int, ...],
-        choice: EngineChoice,
         announce: Callable[[Prefix, FrmValues], None],
         resuming: bool,
     ) -> None:
         """If `resuming`, we announce nothing and leave old eBPF tables be until `take_over`."""
-        self.border = Border(asn, settings, is_customer, secrets.randbits(32), self._has_members)
+        self.border = Border(
+            config.asn,
+            settings,
+            config.frm_customers,
+            epoch=secrets.randbits(32),
+            has_members=lambda channel: self.inside.wants(channel),
+            other_borders=[other.address for other in config.other_borders],
+        )
         self.border.advertiser.held = resuming
         self.ledger = Ledger()
         self._settings = settings
         self._announce = announce
         self._alarm = Alarm(self._advance)
         self._errands: set[asyncio.Task[None]] = set()
-        endpoints = tuple(settings.endpoints.values())
-        policy, relays = self.border.policy, bool(settings.aggregate)
-        wiring = Wiring(asn, endpoints, settings.mtu, lans, uplinks, self._flow, policy, relays)
-        self.engine, self.engine_reason = start_engine(choice, wiring, resuming)
-        self.link = ForwarderLink(endpoints, self._knows, self._answer, self.border.counters)
+        wiring = Wiring(
+            asn=config.asn,
+            endpoints=tuple(settings.endpoints.values()),
+            mtu=settings.mtu,
+            lans=lans,
+            uplinks=uplinks,
+            flow_source=self._flow,
+            policy=self.border.policy,
+            relays=bool(settings.aggregate),
+            other_borders=config.other_borders,
+        )
+        self.engine, self.engine_reason = start_engine(config.dataplane.engine, wiring, resuming)
+        self.link = ForwarderLink(wiring.endpoints, self._knows, self._answer, self.border.counters)
         self._wake()
 
     def take_over(self) -> None:
@@ -60,13 +78,16 @@ class FrmService:
         self.link.close()
         self.engine.close()
 
-    def members_changed(self, changes: MemberChanges) -> None:
-        for channel, lans in changes.deliveries.items():
-            self.engine.set_delivery(channel, lans)
-        for channel, wanted in changes.wanted.items():
-            self.border.set_wanted(channel, wanted, self._alarm.now())
-        self.border.members_changed()
-        self._wake()
+    def members_here(self, channel: Channel, present: bool) -> None:
+        self.border.set_wanted(channel, present, self._alarm.now())
+        self._members_changed()
+
+    def deliver(self, channel: Channel, targets: Targets | None) -> None:
+        self.engine.set_delivery(channel, targets)
+        self._members_changed()
+
+    def accept_from(self, lan: int, until: float) -> None:
+        self.engine.set_forwarder(lan, until)
 
     def route_changed(self, prefix: Prefix, route: CarrierRoute | None) -> None:
         self.border.route_changed(prefix, route, self._alarm.now())
@@ -94,8 +115,9 @@ class FrmService:
         self._wake()
         return flow
 
-    def _has_members(self, channel: Channel) -> bool:
-        return bool(self.engine.model.lans_of(channel))
+    def _members_changed(self) -> None:
+        self.border.members_changed()
+        self._wake()
 
     def _knows(self, address: bytes) -> bool:
         return address in self.border.transit.current.senders

@@ -6,7 +6,9 @@ from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 
 from pyroute2 import AsyncIPRoute
 
-from frmd.config import LanSettings
+from frmd.interior import Attachment
+from frmd.interior.settings import LanSettings
+from mcastlib.addresses import is_link_local
 from mcastlib.errors import Failure
 from mcastlib.forwarding import Lan
 from mcastlib.settings import suggest
@@ -43,15 +45,15 @@ class Interfaces:
                     interface.addresses.append(ip_interface(address))
         return cls(found.values())
 
-    def lan(self, settings: LanSettings) -> tuple[Lan, bytes]:
-        """The LAN, and our IPv4 address on it."""
+    def lan(self, settings: LanSettings) -> Attachment:
         interface = self._ethernet(settings.interface, "lans")
-        ours = next((address for address in interface.addresses if address.version == 4), None)
-        if ours is None:
-            raise Failure(f"lans: {interface.name} has no IPv4 address to send IGMP queries from")
+        ipv4 = [each.ip.packed for each in interface.addresses if each.version == 4]
+        ipv6 = [each.ip.packed for each in interface.addresses if is_link_local(each.ip.packed)]
+        if not ipv4 and not ipv6:
+            raise Failure(f"lans: {interface.name} has no address to send queries from; is it up?")
         sources = (*(address.network for address in interface.addresses), *settings.sources)
         lan = Lan(interface.index, interface.name, interface.mac or b"", interface.mtu, sources)
-        return lan, ours.ip.packed
+        return Attachment(lan, settings, (*ipv4[:1], *ipv6[:1]))
 
     def uplinks(self, names: Iterable[str] | None) -> tuple[int, ...]:
         if names is None:

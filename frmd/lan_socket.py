@@ -1,6 +1,7 @@
 """Packet sockets on one LAN, which see multicast whether or not this machine has joined it."""
 
 import errno
+import fcntl
 import socket
 import struct
 from collections.abc import Iterator
@@ -19,6 +20,8 @@ _PACKET_VNET_HDR = 15
 _SO_RCVBUFFORCE = 33
 _SO_MEMINFO = 55
 _MEMINFO_DROPS = 8
+_SIOCGIFFLAGS = 0x8913
+_IFF_RUNNING = 0x40
 
 # struct virtio_net_hdr: how the kernel tells a packet socket about offloads
 _OFFLOADS = struct.Struct("=BBHHHH")
@@ -66,6 +69,12 @@ class LanSocket:
                 yield from packets.split_udp_segments(packet, header, segment_size)
             else:
                 yield packet if packet and packet[0] >> 4 == self._ip_version else b""
+
+    def has_carrier(self) -> bool:
+        answer = fcntl.ioctl(
+            self.socket, _SIOCGIFFLAGS, struct.pack("16s24x", self.lan.name.encode())
+        )
+        return bool(struct.unpack_from("16xH", answer)[0] & _IFF_RUNNING)
 
     def send(self, group: bytes, packet: bytes) -> None:
         self.socket.send(

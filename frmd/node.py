@@ -71,22 +71,29 @@ class _Multicast:
     async def start(self, parts: AsyncExitStack) -> list[Reporter]:
         config, interfaces = self._config, await Interfaces.read()
         lans = [interfaces.lan(settings) for settings in config.lans]
+        uplinks = interfaces.uplinks(config.dataplane.uplinks)
         frm = self._frm = FrmService(
-            config.asn,
+            config,
             self._settings,
-            config.frm_customers,
-            lans=tuple(lan for lan, _ in lans),
-            uplinks=interfaces.uplinks(config.dataplane.uplinks),
-            choice=config.dataplane.engine,
-            announce=self._bgp.announce,
-            resuming=self._resuming,
+            tuple(each.lan for each in lans),
+            uplinks,
+            self._bgp.announce,
+            self._resuming,
         )
         parts.callback(frm.close)
+        interior = Interior(frm, lans)
+        frm.inside, self._bgp.on_carrier = interior.members, frm.route_changed
         await frm.link.listen()
-        self._bgp.on_carrier = frm.route_changed
-        interior = Interior(lans, config.igmp, frm.members_changed)
-        parts.callback(interior.close)
-        return [FrmReporter(config.asn, self._settings, frm), InteriorReporter(interior)]
+        ours = self._settings.address.packed
+        await interior.start(
+            config.igmp,
+            config.domain,
+            ours,
+            config.other_borders,
+            lambda: self._bgp.connected,
+            parts,
+        )
+        return [FrmReporter(config.asn, self._settings, frm), InteriorReporter(interior, ours)]
 
     def jobs(self) -> list[_Job]:
         always = [self._frm.retire_idle_flows(), self._frm.watch_unwanted()]

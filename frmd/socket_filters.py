@@ -11,6 +11,7 @@ from mcastlib import packets
 _SO_ATTACH_FILTER = 26
 _IP = 14  # where the IP header starts
 _PACKET_TYPE, _INTERFACE = 0xFFFFF004, 0xFFFFF008  # SKF_AD_PKTTYPE and SKF_AD_IFINDEX
+_HOP_BY_HOP, _ICMPV6 = 0, 58
 _LOADS = {1: 0x30, 2: 0x28, 4: 0x20}
 _AND, _JUMP_EQUAL, _RETURN = 0x54, 0x15, 0x06
 
@@ -38,6 +39,8 @@ _MULTICAST = _Test(_PACKET_TYPE, 4, socket.PACKET_MULTICAST)
 
 IGMP = Accept(IPV4, [_FOR_US, _Test(_IP + 9, 1, packets.IGMP)])
 
+MLD = Accept(IPV6, [_FOR_US, _Test(_IP + 6, 1, _HOP_BY_HOP), _Test(_IP + 40, 1, _ICMPV6)])
+
 ROUTABLE_MULTICAST = {
     4: Accept(
         IPV4,
@@ -59,6 +62,14 @@ ROUTABLE_MULTICAST = {
     ),
 }
 """By the size of the family's addresses."""
+
+
+def udp_to(group: bytes, port: int) -> Accept:
+    """As `packets.link_local_ipv4` makes it, with one option in its header."""
+    tests = [_FOR_US, _Test(_IP, 1, 0x46), _Test(_IP + 9, 1, packets.UDP)]
+    return Accept(
+        IPV4, [*tests, _Test(_IP + 16, 4, int.from_bytes(group)), _Test(_IP + 26, 2, port)]
+    )
 
 
 def attach(sock: socket.socket, accept: Accept, ifindex: int) -> None:

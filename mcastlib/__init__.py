@@ -3,6 +3,8 @@
 addresses   packed addresses, channels, and which groups may be routed
 packets     reading and patching IP packets
 forwarding  the records that control planes hand to the data plane
+interior    the interface between a border and the inside of its domain
+host        joining groups as a host does
 timers      deadlines for cores that read no clock
 alarm       those deadlines, driven from asyncio
 settings    TOML files read into models, with errors a person can act on

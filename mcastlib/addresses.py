@@ -16,6 +16,7 @@ Prefix = IPv4Network | IPv6Network
 
 ANY_SOURCE = b""
 
+GLOBAL_SCOPE = 14
 _LINK_LOCAL_SCOPE = 2
 
 
@@ -63,13 +64,18 @@ def is_link_local(address: bytes) -> bool:
     return len(address) == 16 and address[0] == 0xFE and address[1] >> 6 == 2
 
 
+def scope_of(group: bytes) -> int:
+    """An IPv6 group's scope (RFC 7346). An IPv4 group has none, and counts as global."""
+    return group[1] & 0x0F if len(group) == 16 else GLOBAL_SCOPE
+
+
 def is_routable_group(address: bytes) -> bool:
     """Whether this is a group that may leave its LAN."""
     if not is_multicast(address):
         return False
     if len(address) == 4:
         return not address.startswith(b"\xe0\x00\x00")
-    return address[1] & 0x0F > _LINK_LOCAL_SCOPE
+    return scope_of(address) > _LINK_LOCAL_SCOPE
 
 
 def is_source_specific(group: bytes) -> bool:

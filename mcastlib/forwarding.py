@@ -24,6 +24,11 @@ class Endpoint(NamedTuple):
         return f"{host}:{self.port}" if len(self.address) == 4 else f"[{host}]:{self.port}"
 
 
+Target = int | Endpoint
+"""Inside the domain: a LAN of ours, by its interface index, or another border."""
+Targets = frozenset[Target]
+
+
 def sending_endpoints(ours: Iterable[Endpoint]) -> list[Endpoint]:
     """Those that our packets come from: the first of each family."""
     by_family: dict[int, Endpoint] = {}

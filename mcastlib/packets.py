@@ -142,6 +142,12 @@ def link_local_ipv4(source: bytes, destination: bytes, protocol: int, payload: b
     return bytes(head) + payload
 
 
+def link_local_ipv6(source: bytes, destination: bytes, next_header: int, payload: bytes) -> bytes:
+    """A control packet for one LAN: hop limit 1, network-control class."""
+    fixed = struct.pack("!IHBB", 6 << 28 | 0xC0 << 20, len(payload), next_header, 1)
+    return fixed + source + destination + payload
+
+
 def multicast_mac(group: bytes) -> bytes:
     """The Ethernet address of a group (RFC 1112, RFC 2464)."""
     if len(group) == 4:

@@ -1,7 +1,9 @@
 """Multicast inside a domain: finding out which hosts want what.
 
-igmp/       the router side of IGMP, one instance per LAN
-members     the LANs' wishes, merged into what the domain wants and where to deliver it
+igmp/       the router side of IGMP and MLD, one instance per LAN and family
+borders/    a domain's several borders: who forwards on each LAN, and what members each has
+interest    what one LAN or border wants of a group
+members     all those wishes, merged and told to the border (see mcastlib.interior)
 """
 
 __all__: list[str] = []

@@ -1,63 +1,99 @@
-"""The wishes of a border's LANs, merged: what the domain wants, and where each packet goes."""
+"""The wishes of a border's LANs and of the other borders, merged and told to the border."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable, Iterator
+from typing import Literal, NamedTuple
 
 from mcastlib.addresses import ANY_SOURCE, Channel
+from mcastlib.forwarding import Target, Targets
+from mcastlib.interior import BorderSide
+from migp.interest import Interest, union
 
 
-@dataclass(frozen=True, slots=True)
-class Interest:
-    """What one LAN wants of one group: these sources, or all but these."""
+class Place(NamedTuple):
+    """Where members are, and how we know."""
 
-    exclude: bool
-    sources: frozenset[bytes] = frozenset()
-
-    def wants(self, source: bytes) -> bool:
-        return (source in self.sources) != self.exclude
+    target: Target
+    known_by: Literal["report", "config", "border"]
 
 
-@dataclass(slots=True)
-class MemberChanges:
-    wanted: dict[Channel, bool] = field(default_factory=dict)
-    """Channels that the domain has begun or ceased to want."""
-    deliveries: dict[Channel, frozenset[int] | None] = field(default_factory=dict)
-    """The LANs of each channel. (S,G) overrides (*,G), even when empty; None removes an entry."""
+class _Outcome(NamedTuple):
+    wanted: set[bytes]
+    deliveries: dict[bytes, Targets]
+    served: Interest | None
 
 
 class Members:
-    def __init__(self) -> None:
-        self.groups: dict[bytes, dict[int, Interest]] = {}
+    """Members on any LAN count as the domain's, but we serve only the LANs that we forward on."""
 
-    def update(self, lan: int, group: bytes, interest: Interest | None) -> MemberChanges:
-        lans = self.groups.setdefault(group, {})
-        wanted_before, before = _wanted(lans), _deliveries(lans)
+    def __init__(self, border: BorderSide) -> None:
+        self.groups: dict[bytes, dict[Place, Interest]] = {}
+        self.on_served: Callable[[bytes], None] = lambda _: None
+        """Called with each group of which our own LANs want something else than before."""
+        self._border = border
+        self._forwarding: set[int] = set()
+
+    def update(self, place: Place, group: bytes, interest: Interest | None) -> None:
+        before, places = self._outcome(group), self.groups.setdefault(group, {})
         if interest is None:
-            lans.pop(lan, None)
+            places.pop(place, None)
         else:
-            lans[lan] = interest
-        wanted, after = _wanted(lans), _deliveries(lans)
-        if not lans:
+            places[place] = interest
+        if not places:
             del self.groups[group]
-        return MemberChanges(
-            {Channel(source, group): source in wanted for source in wanted ^ wanted_before},
-            # Entries that appear come first, so that no packet falls between old and new.
-            {
-                Channel(source, group): after.get(source)
-                for source in [*after, *before]
-                if after.get(source) != before.get(source)
-            },
+        self._tell(group, before)
+
+    def set_forwarder(self, lan: int, until: float) -> None:
+        """We are the LAN's forwarder until then; with -inf, no longer."""
+        self._border.accept_from(lan, until)
+        if (until > -math.inf) != (lan in self._forwarding):
+            before = {group: self._outcome(group) for group in self.groups_at(lan)}
+            self._forwarding ^= {lan}
+            for group, outcome in before.items():
+                self._tell(group, outcome)
+
+    def groups_at(self, target: Target) -> Iterator[bytes]:
+        return (g for g, places in self.groups.items() if any(p.target == target for p in places))
+
+    def served(self, group: bytes) -> Interest | None:
+        """What the other borders are to send us."""
+        places = self.groups.get(group, {})
+        return union(each for place, each in places.items() if place.target in self._forwarding)
+
+    def wants(self, channel: Channel) -> bool:
+        return any(
+            each.wants(channel.source) for each in self.groups.get(channel.group, {}).values()
         )
 
+    def _outcome(self, group: bytes) -> _Outcome:
+        places = self.groups.get(group, {})
+        reached = [
+            (place.target, interest)
+            for place, interest in places.items()
+            if place.known_by == "border" or place.target in self._forwarding
+        ]
+        named = {source for _, interest in reached for source in interest.sources}
+        named |= {ANY_SOURCE for _, interest in reached if interest.exclude}
+        everyone = union(places.values())
+        return _Outcome(
+            wanted=set()
+            if everyone is None
+            else {ANY_SOURCE}
+            if everyone.exclude
+            else {*everyone.sources},
+            deliveries={
+                s: frozenset(t for t, interest in reached if interest.wants(s)) for s in named
+            },
+            served=self.served(group),
+        )
 
-def _wanted(lans: dict[int, Interest]) -> set[bytes]:
-    if any(interest.exclude for interest in lans.values()):
-        return {ANY_SOURCE}
-    return {source for interest in lans.values() for source in interest.sources}
-
-
-def _deliveries(lans: dict[int, Interest]) -> dict[bytes, frozenset[int]]:
-    sources = {source for interest in lans.values() for source in interest.sources}
-    return {
-        source: frozenset(lan for lan, interest in lans.items() if interest.wants(source))
-        for source in sources | _wanted(lans)
-    }
+    def _tell(self, group: bytes, before: _Outcome) -> None:
+        after = self._outcome(group)
+        # Entries that appear come first, so that no packet falls between old and new.
+        for source in {**after.deliveries, **before.deliveries}:
+            if after.deliveries.get(source) != before.deliveries.get(source):
+                self._border.deliver(Channel(source, group), after.deliveries.get(source))
+        for source in after.wanted ^ before.wanted:
+            self._border.members_here(Channel(source, group), source in after.wanted)
+        if after.served != before.served:
+            self.on_served(group)

@@ -3,9 +3,9 @@
 ExaBGP files pending routes under their attribute set and sends the sets in order of first use.
 After p=X, p=Y, p=X the neighbour is left with Y. Two rules prevent that:
 
-* Every command has an attribute set of its own. A serial number goes in an attribute that never
-  reaches the neighbour: LOCAL_PREF on an external session, MED on a withdrawal. An internal
-  session has no such attribute, but there only carriers change, and PARAM numbers their versions.
+* Every command has an attribute set of its own. A serial number goes in an attribute that has no
+  effect: LOCAL_PREF on an external session, MED on a withdrawal or toward another border of ours.
+  Toward a router there is none, but only carriers change there, and PARAM numbers their versions.
 * Commands go in batches that name a route at most once, each after the last is acknowledged.
   Versions that come faster replace each other here, where memory is bounded by the routes.
 """
@@ -13,6 +13,7 @@ After p=X, p=Y, p=X the neighbour is left with Y. Two rules prevent that:
 import itertools
 import secrets
 from collections import deque
+from collections.abc import Collection
 
 from exacast_bgp.routes import AsPath, PathAttributes
 from mcastlib.addresses import Address, Prefix
@@ -41,7 +42,8 @@ def forget_advertised(peer: Address) -> str:
 
 
 class CommandQueue:
-    def __init__(self) -> None:
+    def __init__(self, borders: Collection[Address] = ()) -> None:
+        self._borders = borders
         # A successor must not repeat serials that ExaBGP may still have queued.
         self._serials = itertools.count(secrets.randbits(32))
         self._control: deque[str] = deque()
@@ -76,8 +78,12 @@ class CommandQueue:
         if route is None:
             return f"neighbor {peer} withdraw route {prefix} med {serial}"
         words = [f"neighbor {peer} announce route {prefix} next-hop self origin {route.origin}"]
-        if route.path.segments:  # only toward an internal peer is it empty
-            words.append(f"as-path {_path(route.path)} local-preference {serial}")
+        if route.path.segments:
+            words.append(f"as-path {_path(route.path)}")
+        if peer in self._borders:
+            words.append(f"local-preference {route.preference} med {serial}")
+        elif route.path.segments:  # toward a router it is empty
+            words.append(f"local-preference {serial}")
         if route.aggregator:
             words.append(f"aggregator ( {route.aggregator} )")
         words += [

@@ -33,7 +33,7 @@ def render(asn: int, router_id: Address, settings: BgpSettings, process: Sequenc
 
 
 def _neighbor(asn: int, router_id: Address, settings: BgpSettings, neighbor: Session) -> str:
-    external = isinstance(neighbor, Neighbor)
+    standalone = not settings.is_sidecar
     lines = [
         f"router-id {router_id};",
         f"local-address {neighbor.local_address};",
@@ -44,7 +44,9 @@ def _neighbor(asn: int, router_id: Address, settings: BgpSettings, neighbor: Ses
         f"passive {str(neighbor.passive).lower()};",
         "adj-rib-in false;",
     ]
-    if external or neighbor.passive:  # a sidecar may share a machine, and port 179, with its router
+    if (
+        standalone or neighbor.passive
+    ):  # a sidecar may share a machine, and port 179, with its router
         lines.append(f"listen {settings.listen_port};")
     if neighbor.password is not None:
         # Base64 spares us ExaBGP's quoting, and its guessing at what a hex-like password means.
@@ -58,7 +60,7 @@ def _neighbor(asn: int, router_id: Address, settings: BgpSettings, neighbor: Ses
         "    processes [ exacast ];",
         "    neighbor-changes;",
         # Only routes that are passed on need their bytes.
-        f"    receive {{ parsed; {'packets; consolidate; ' * external}update; refresh; }}",
+        f"    receive {{ parsed; {'packets; consolidate; ' * standalone}update; refresh; }}",
         "}",
     ]
     body = "".join(f"    {line}\n" for line in lines)

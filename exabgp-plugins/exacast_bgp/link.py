@@ -66,6 +66,12 @@ class Synced:
 
 
 @dataclass(frozen=True)
+class Connectivity:
+    connected: bool
+    kind: Literal["connectivity"] = "connectivity"
+
+
+@dataclass(frozen=True)
 class SessionState:
     peer: Address
     received: int
@@ -95,7 +101,7 @@ class Inspection:
 
 
 ToProcess = Configure | Originate | Inspect
-ToDaemon = CarrierChanged | Synced | Inspection
+ToDaemon = CarrierChanged | Synced | Connectivity | Inspection
 
 TO_PROCESS: LineCodec[ToProcess] = LineCodec(Annotated[ToProcess, Field(discriminator="kind")])
 TO_DAEMON: LineCodec[ToDaemon] = LineCodec(Annotated[ToDaemon, Field(discriminator="kind")])

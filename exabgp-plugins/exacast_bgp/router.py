@@ -49,7 +49,7 @@ class Router:
         self._speaker.awaited.update(configured.carriers)
         self._skimmer = Skimmer(settings.attribute_codes.param) if settings.is_sidecar else None
         self._owns_exabgp = settings.owns_exabgp
-        self._queue = CommandQueue()
+        self._queue = CommandQueue({border.address for border in settings.borders})
         self._recovery: Recovery | None = Recovery(self._speaker, self._queue, self._owns_exabgp)
         self._recovered = asyncio.Event()
         self._kernel = kernel.KernelRoutes() if settings.kernel_routes else None
@@ -126,6 +126,7 @@ class Router:
                 self._skimmer.watch(route.prefix, True)
 
     def _session_changed(self, change: SessionChange) -> None:
+        self._news.set()
         if change.up:
             log.info("the session with %s is up", change.peer)
             del self._heard[change.peer]
@@ -163,8 +164,11 @@ class Router:
         with contextlib.suppress(ConnectionError):
             await self._report_changes(writer)
             writer.write(link.TO_DAEMON.encode(link.Synced()))
+            connected = None
             while True:
                 self._news.clear()
+                if connected != (connected := bool(self._speaker.received)):
+                    writer.write(link.TO_DAEMON.encode(link.Connectivity(connected)))
                 await self._news.wait()
                 await self._report_changes(writer)
 

@@ -1,6 +1,6 @@
 """AS paths, routes and their attributes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from exacast_bgp.attributes import FrmValues
@@ -12,6 +12,7 @@ PARTIAL = 0x20
 EXTENDED_LENGTH = 0x10
 
 COMMUNITIES = 8
+LARGE_COMMUNITIES = 32
 
 Origin = Literal["igp", "egp", "incomplete"]
 
@@ -83,6 +84,12 @@ class PathAttributes:
     def value_of(self, code: int) -> bytes | None:
         return next((other.value for other in self.others if other.code == code), None)
 
+    def with_value(self, code: int, value: bytes | None) -> "PathAttributes":
+        """With this optional transitive attribute set or, with None, taken out."""
+        others = [other for other in self.others if other.code != code]
+        others += [] if value is None else [RawAttribute(code, OPTIONAL | TRANSITIVE, value)]
+        return replace(self, others=tuple(others))
+
     @property
     def communities(self) -> set[int]:
         value = self.value_of(COMMUNITIES) or b""
@@ -106,5 +113,7 @@ class CarrierRoute:
     values: FrmValues
     customers_only: bool = False
     """Our export policy offers this route to customers alone."""
+    other_hops: tuple[tuple[int, ...], ...] = ()
+    """The paths that our other borders or routers have chosen."""
     best: bool = True
     """If not, our best route has lost the attributes. The domain's packets may still come."""

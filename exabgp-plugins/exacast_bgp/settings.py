@@ -80,7 +80,7 @@ class Neighbor(Session):
     asn: Asn
     relation: Annotated[Relation, AnyCase]
     frm: bool = False
-    preference: Annotated[Count, Field(ge=0)] | None = None
+    preference: Annotated[Count, Field(ge=0, le=0xFFFFFFFF)] | None = None
     prepend: Annotated[Count, Field(ge=0, le=16)] = 0
     accept: tuple[PrefixValue, ...] | None = None
 
@@ -93,6 +93,7 @@ class Neighbor(Session):
 class BgpSettings(Section):
     neighbors: tuple[Neighbor, ...] = ()
     routers: tuple[Session, ...] = ()
+    borders: tuple[Session, ...] = ()
     announce: tuple[PrefixValue, ...] = ()
     carrier_communities: Annotated[
         tuple[Annotated[str, AfterValidator(_read_community)], ...], Field(max_length=32)
@@ -106,7 +107,7 @@ class BgpSettings(Section):
 
     @property
     def sessions(self) -> tuple[Session, ...]:
-        return *self.neighbors, *self.routers
+        return *self.neighbors, *self.borders, *self.routers
 
     @property
     def is_sidecar(self) -> bool:
@@ -124,9 +125,9 @@ class BgpSettings(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.neighbors and self.routers:
+        if (self.neighbors or self.borders) and self.routers:
             raise ValueError(
-                "list neighbors to be standalone, or routers to be a sidecar; not both"
+                "list neighbors and borders to be standalone, or routers to be a sidecar; not both"
             )
         if self.routers and self.kernel_routes:
             raise ValueError("a sidecar keeps no unicast routes; drop kernel_routes")

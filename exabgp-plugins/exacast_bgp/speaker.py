@@ -8,16 +8,12 @@ A `Speaker` does no I/O. Events go in through its methods. What follows from the
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import replace
 
 from exacast_bgp.attributes import FrmValues
 from exacast_bgp.routes import (
     COMMUNITIES,
-    OPTIONAL,
-    TRANSITIVE,
     CarrierRoute,
     PathAttributes,
-    RawAttribute,
     Route,
 )
 from exacast_bgp.settings import BgpSettings
@@ -49,14 +45,14 @@ class Speaker(ABC):
         self.awaited: set[Prefix] = set()
         """Carriers of ours that frmd has yet to originate. What neighbours hold of them stays."""
         self.counters: Counter[str] = Counter()
+        self._internal = {session.address for session in (*settings.borders, *settings.routers)}
         self._codes = settings.attribute_codes
         self._communities = settings.packed_carrier_communities
         self._own = dict.fromkeys(settings.announce, PathAttributes())
 
     def originate(self, prefix: Prefix, values: FrmValues | None) -> None:
         """Announce a carrier prefix of ours, with or without FRM attributes."""
-        tags = RawAttribute(COMMUNITIES, OPTIONAL | TRANSITIVE, self._communities)
-        plain = PathAttributes(others=(tags,) if tags.value else ())
+        plain = PathAttributes().with_value(COMMUNITIES, self._communities or None)
         self._own[prefix] = self._with_frm(plain, values)
         self.awaited.discard(prefix)
         self._select(prefix)
@@ -133,16 +129,27 @@ class Speaker(ABC):
         self._export(prefix, self.advertised)
 
     def _select_carrier(self, prefix: Prefix, offers: list[Route], best: Route | None) -> None:
-        valued = {r.peer: v for r in offers if (v := self._frm_values(r.attributes))}
+        valued = {
+            r.peer: v
+            for r in offers
+            if r.attributes.path.hops and (v := self._frm_values(r.attributes))
+        }
         carrier = None
         if best and valued:
-            route = (
-                best
-                if best.peer in valued
-                else self._best_of([r for r in offers if r.peer in valued])
+            offers = [route for route in offers if route.peer in valued]
+            route = best if best.peer in valued else self._best_of(offers)
+            hops = route.attributes.path.hops
+            elsewhere = {
+                each.attributes.path.hops for each in offers if each.peer in self._internal
+            }
+            carrier = CarrierRoute(
+                prefix,
+                hops,
+                valued[route.peer],
+                customers_only=self._customers_only(route),
+                other_hops=tuple(sorted(elsewhere - {hops})),
+                best=route is best,
             )
-            hops, restricted = route.attributes.path.hops, self._customers_only(route)
-            carrier = CarrierRoute(prefix, hops, valued[route.peer], restricted, route is best)
         if carrier == self.carriers.get(prefix):
             return
         if carrier is None:
@@ -168,10 +175,6 @@ class Speaker(ABC):
     def _with_frm(self, attributes: PathAttributes, values: FrmValues | None) -> PathAttributes:
         """With these FRM attributes in place of any that it has."""
         carried = (values.bfval, values.update, values.param) if values else (None, None, None)
-        others = [other for other in attributes.others if other.code not in self._codes.all]
-        others += [
-            RawAttribute(code, OPTIONAL | TRANSITIVE, value)
-            for code, value in zip(self._codes.all, carried, strict=True)
-            if value is not None
-        ]
-        return replace(attributes, others=tuple(others))
+        for code, value in zip(self._codes.all, carried, strict=True):
+            attributes = attributes.with_value(code, value)
+        return attributes

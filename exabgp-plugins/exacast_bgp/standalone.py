@@ -2,19 +2,25 @@
 
 Export follows business relations. A customer is offered every route; a peer or a provider is
 offered our own and our customers'. FRM's trees follow these routes, so they obey the same policy.
+
+A domain's borders peer with each other in a full mesh. They pass on LOCAL_PREF, and tag the routes
+that are for customers alone with a large community that never leaves the domain.
 """
 
+import struct
 from collections.abc import Collection
 from dataclasses import replace
 
 from exacast_bgp.attributes import MAX_TOTAL, MalformedAttribute
-from exacast_bgp.routes import PathAttributes, Route
+from exacast_bgp.routes import LARGE_COMMUNITIES, PathAttributes, Route
 from exacast_bgp.settings import BgpSettings, Neighbor
 from exacast_bgp.speaker import Speaker
 from mcastlib.addresses import Address, Prefix
 
-_NO_EXPORT = {0xFFFFFF01, 0xFFFFFF02, 0xFFFFFF03}  # RFC 1997: none of them crosses an AS border
+_NO_ADVERTISE = 0xFFFFFF02
+_NO_EXPORT = {0xFFFFFF01, _NO_ADVERTISE, 0xFFFFFF03}  # RFC 1997: none of them crosses an AS border
 _ORIGIN_RANKS = {"igp": 0, "egp": 1, "incomplete": 2}
+_FOR_CUSTOMERS = (244, 1)
 _MAX_UPDATE = 4096
 _UPDATE_OVERHEAD = 128  # header, one prefix, ORIGIN, next hop and aggregator, generously
 
@@ -25,17 +31,18 @@ class StandaloneSpeaker(Speaker):
         super().__init__(asn, settings)
         self._neighbors = {neighbor.address: neighbor for neighbor in settings.neighbors}
         self._aggregated = aggregated
+        self._tag = struct.pack("!III", asn, *_FOR_CUSTOMERS)
 
     def _import(self, route: Route) -> Route | None:
-        neighbor = self._neighbors[route.peer]
+        neighbor, attributes = self._neighbors.get(route.peer), route.attributes
+        if neighbor is None:  # another border, which has made the checks; its MED is a serial
+            return replace(route, attributes=replace(attributes, med=0))
         if objection := self._objection(neighbor, route):
             self.counters[objection] += 1
             return None
-        return (
-            route
-            if neighbor.frm
-            else replace(route, attributes=self._with_frm(route.attributes, None))
-        )
+        attributes = self._tagged(attributes, neighbor.relation != "customer")
+        attributes = attributes if neighbor.frm else self._with_frm(attributes, None)
+        return replace(route, attributes=replace(attributes, preference=neighbor.rank))
 
     def _objection(self, neighbor: Neighbor, route: Route) -> str | None:
         prefix, path = route.prefix, route.attributes.path
@@ -58,44 +65,60 @@ class StandaloneSpeaker(Speaker):
         def rank(route: Route) -> tuple[int, bool, int, int]:
             attributes = route.attributes
             plain = attributes.value_of(self._codes.param) is None
-            preference = self._neighbors[route.peer].rank
-            return -preference, plain, attributes.path.length, _ORIGIN_RANKS[attributes.origin]
+            origin = _ORIGIN_RANKS[attributes.origin]
+            return -attributes.preference, plain, attributes.path.length, origin
 
-        # A MED compares only with the MEDs of the same neighbouring AS.
-        finalists: dict[int, Route] = {}
+        # A MED compares only with the MEDs of the same neighbouring AS, at this border.
+        finalists: dict[int | Address, Route] = {}
         for route in sorted(offers, key=lambda r: (rank(r), r.attributes.med, r.peer.packed)):
-            finalists.setdefault(self._neighbors[route.peer].asn, route)
-        return min(finalists.values(), key=lambda route: (rank(route), route.peer.packed))
+            neighbor = self._neighbors.get(route.peer)
+            finalists.setdefault(neighbor.asn if neighbor else route.peer, route)
+        return min(
+            finalists.values(), key=lambda r: (rank(r), r.peer in self._internal, r.peer.packed)
+        )
 
     def _offer(self, peer: Address, prefix: Prefix) -> PathAttributes | None:
-        to = self._neighbors[peer]
-        attributes = self._own.get(prefix)
-        if attributes is None:
-            route = self.best.get(prefix)
-            if route is None or not self._may_pass_on(route, to):
-                return None
-            attributes = route.attributes
-            if self._neighbors[route.peer].asn in self._aggregated:
+        route, to = self.best.get(prefix), self._neighbors.get(peer)
+        attributes = self._own.get(prefix) or (route.attributes if route else None)
+        if attributes is None or (route and not self._may_pass_on(route, to)):
+            return None
+        if to is not None:
+            if route and not set(attributes.path.hops[:1]).isdisjoint(self._aggregated):
                 attributes = self._emptied(attributes)
-        path = attributes.path.prepend(self.asn, 1 + to.prepend)
-        attributes = replace(attributes, path=path, med=0)
+            path = attributes.path.prepend(self.asn, 1 + to.prepend)
+            attributes = replace(self._tagged(attributes, False), path=path, preference=100)
         values = self._frm_values(attributes)
         # The route matters more than the membership that rides on it.
-        if not to.frm or (values and values.size > MAX_TOTAL) or not _fits_update(attributes):
+        if (
+            (to and not to.frm)
+            or (values and values.size > MAX_TOTAL)
+            or not _fits_update(attributes)
+        ):
             attributes = self._with_frm(attributes, None)
         if not _fits_update(attributes):
             # ExaBGP would send nothing, and the neighbour would keep the old route for good.
             self.counters["too_large_to_export"] += 1
             return None
-        return attributes
+        return replace(attributes, med=0)
 
     def _customers_only(self, route: Route) -> bool:
-        return self._neighbors[route.peer].relation != "customer"
+        return self._tag in _large_communities(route.attributes)
 
-    def _may_pass_on(self, route: Route, to: Neighbor) -> bool:
+    def _may_pass_on(self, route: Route, to: Neighbor | None) -> bool:
+        if to is None:
+            return (
+                route.peer in self._neighbors and _NO_ADVERTISE not in route.attributes.communities
+            )
         if to.asn in route.attributes.path or route.attributes.communities & _NO_EXPORT:
             return False
         return to.relation == "customer" or not self._customers_only(route)
+
+    def _tagged(self, attributes: PathAttributes, for_customers: bool) -> PathAttributes:
+        held = _large_communities(attributes)
+        if for_customers == (self._tag in held):
+            return attributes
+        wanted = [each for each in held if each != self._tag] + [self._tag] * for_customers
+        return attributes.with_value(LARGE_COMMUNITIES, b"".join(wanted) or None)
 
     def _emptied(self, attributes: PathAttributes) -> PathAttributes:
         """An aggregated domain's groups go out in our filter. It must still be known to run FRM,
@@ -105,6 +128,11 @@ class StandaloneSpeaker(Speaker):
             return self._with_frm(attributes, values and values.emptied())
         except MalformedAttribute:
             return self._with_frm(attributes, None)
+
+
+def _large_communities(attributes: PathAttributes) -> list[bytes]:
+    value = attributes.value_of(LARGE_COMMUNITIES) or b""
+    return [value[at : at + 12] for at in range(0, len(value), 12)]
 
 
 def _accepts(neighbor: Neighbor, prefix: Prefix) -> bool:

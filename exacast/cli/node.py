@@ -18,7 +18,7 @@ app = make_app("IP multicast between networks, over the BGP they already run.")
 _Group = Annotated[str, typer.Argument(metavar="GROUP", help="A group, such as 239.1.1.1.")]
 _Port = Annotated[int, typer.Option(min=1, max=65535, help="The UDP port.")]
 _TOPICS = (
-    "status, neighbors, routes, carriers, groups, flows, accounting, stops, counters; "
+    "status, neighbors, routes, carriers, groups, borders, flows, accounting, stops, counters; "
     "or members or tree of a GROUP."
 )
 
@@ -96,7 +96,8 @@ def send(
 def recv(
     group: _Group,
     port: _Port = stream.PORT,
-    source: Annotated[str | None, typer.Option(help="Join only this sender.")] = None,
+    source: Annotated[list[str] | None, typer.Option(help="Join only this sender.")] = None,
+    exclude: Annotated[list[str] | None, typer.Option(help="Join all but this sender.")] = None,
     count: Annotated[int, typer.Option(min=0, help="Stop after this many packets.")] = 0,
     duration: Annotated[
         float | None, typer.Option(min=0.01, help="Stop after these seconds.")
@@ -105,11 +106,15 @@ def recv(
 ) -> None:
     """Join a group, and report the test stream's loss, duplicates and delay. Ctrl-C ends it."""
     address = parse_group(group)
+    if source and exclude:
+        raise BadInput("a join names the senders that it wants or those that it does not; not both")
     try:
-        sender = None if source is None else ip_address(source)
-    except ValueError:
-        raise BadInput(f"--source: {source!r} is not an IP address") from None
-    if sender is None and is_source_specific(address.packed):
+        join = stream.Join(
+            address, [*map(ip_address, source or ())], [*map(ip_address, exclude or ())]
+        )
+    except ValueError as error:
+        raise BadInput(f"a sender must be an IP address: {error}") from None
+    if not source and is_source_specific(address.packed):
         raise BadInput(f"{address} is a source-specific group; name its sender with --source")
 
     def progress(tally: stream.Tally) -> None:
@@ -118,7 +123,7 @@ def recv(
 
     for how in (signal.SIGTERM, signal.SIGINT):  # a shell has background jobs ignore SIGINT
         signal.signal(how, signal.default_int_handler)
-    report = stream.receive(address, port, sender, count, duration, progress)
+    report = stream.receive(join, port, count, duration, progress)
     emit(report, as_json, render.fields)
     if not report["received"] and not report["foreign"]:
         raise Failure(

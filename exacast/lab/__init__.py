@@ -1,7 +1,8 @@
 """Multi-AS labs in network namespaces, as root or as an ordinary user.
 
 spec          a lab file: what its author wants
-topology      what follows from it: nodes, links, addresses and each border's configuration
+topology      what follows from it: nodes, links and LANs; `addressing` numbers them
+configs       the configuration of each frmd and router
 running       a lab that is up: its record on disk, and running things in it
 holder        the process that owns the namespaces; `network` builds what is in them
 nodes         the files and processes of each node

@@ -48,7 +48,11 @@ def obstacle(lab: Lab, topology: Topology) -> str | None:
         if up < configured:
             return f"{node} has {up} of {configured} BGP sessions up"
     try:
-        return _missing_route(lab, topology) or _stale_carrier(lab, topology)
+        return (
+            _missing_route(lab, topology)
+            or _stale_carrier(lab, topology)
+            or _unsettled_domain(lab, topology)
+        )
     except Failure as error:
         return str(error)
 
@@ -57,40 +61,60 @@ def _missing_route(lab: Lab, topology: Topology) -> str | None:
     for name, border in topology.borders.items():
         if name in topology.daemons and not lab.ask(name, "status")["settled"]:
             return f"{name} is still sending routes"
-        if border.routing_node in topology.routers:
-            installed = _kernel_routes(lab, border.routing_node)
-            for other in topology.reachable_from(name) | ({name} if border.sidecar_link else set()):
-                if not installed >= set(topology.borders[other].prefixes):
-                    return f"{border.routing_node} has no route to {other}"
+        installed = _kernel_routes(lab, border.routing_node)
+        reachable = topology.reachable_from(border.domain) | {border.domain}
+        for other in topology.borders.values():
+            if (
+                other.domain in reachable
+                and (other is not border or border.sidecar_link)
+                and not installed >= {*other.prefixes}
+            ):
+                return f"{border.routing_node} has no route to {other.name}"
     return None
 
 
 def _stale_carrier(lab: Lab, topology: Topology) -> str | None:
-    multicast = {name for name, domain in topology.spec.domains.items() if domain.multicast}
-    paths: dict[int, dict[int, list[int]]] = {}
-    for name in multicast:
-        known = lab.ask(name, "routes")["routes"]
-        carriers = lab.ask(name, "carriers")["carriers"]
-        if len(carriers) != sum(route["carrier"] for route in known):
-            return f"{name} has not taken up all carrier routes"
-        for other in topology.reachable_from(name) & multicast:
-            if all(route["prefix"] != str(topology.borders[other].prefixes[0]) for route in known):
-                return f"{name} has no route to {other}"
-        paths[topology.borders[name].asn] = {
-            carrier["asn"]: carrier["path"] for carrier in carriers
+    multicast = [b for b in topology.borders.values() if topology.spec.domains[b.domain].multicast]
+    # For each AS and carrier prefix, the paths that its borders have.
+    paths: dict[int, dict[str, list[list[int]]]] = {border.asn: {} for border in multicast}
+    for border in multicast:
+        carriers = {
+            each["prefix"]: each["path"] for each in lab.ask(border.name, "carriers")["carriers"]
         }
+        reachable = topology.reachable_from(border.domain)
+        for other in (other for other in multicast if other.domain in reachable):
+            if any(str(prefix) not in carriers for prefix in other.carriers):
+                return f"{border.name} has no FRM route to {other.name}"
+        for prefix, path in carriers.items():
+            paths[border.asn].setdefault(prefix, []).append(path)
     for asn, routes in paths.items():
-        for origin, path in routes.items():
-            for place, hop in enumerate(path, 1):
-                if hop in paths and paths[hop].get(origin, []) != path[place:]:
-                    return f"AS{asn} has an old path to AS{origin}"
+        for prefix, path in (
+            (prefix, path) for prefix, several in routes.items() for path in several
+        ):
+            for place, hop in enumerate(path[:-1], 1):
+                if hop in paths and path[place:] not in paths[hop].get(prefix, ()):
+                    return f"AS{asn} has an old path to {prefix}"
+    return None
+
+
+def _unsettled_domain(lab: Lab, topology: Topology) -> str | None:
+    for name, border in topology.borders.items():
+        domain = topology.spec.domains[border.domain]
+        if domain.borders > 1 and domain.multicast:
+            report = lab.ask(name, "borders")
+            if any(other["state"] != "up" for other in report["borders"]):
+                return f"{name} does not hear its domain's other borders"
+            if not all(lan["forwarder"] for lan in report["lans"]):
+                return f"a LAN of {name} has no forwarder yet"
     return None
 
 
 def _kernel_routes(lab: Lab, node: str) -> set[Prefix]:
-    _, table = lab.run(node, ["cat", "/proc/net/route"])
-    rows = (line.split() for line in table.splitlines()[1:])
-    return {
-        ip_network((int(row[1], 16).to_bytes(4, sys.byteorder), int(row[7], 16).bit_count()))
-        for row in rows
-    }
+    routes: set[Prefix] = set()
+    for row in map(str.split, lab.read_proc(node, "net/route").splitlines()[1:]):
+        routes.add(
+            ip_network((int(row[1], 16).to_bytes(4, sys.byteorder), int(row[7], 16).bit_count()))
+        )
+    for row in map(str.split, lab.read_proc(node, "net/ipv6_route").splitlines()):
+        routes.add(ip_network((bytes.fromhex(row[0]), int(row[1], 16))))
+    return routes

@@ -4,7 +4,7 @@ import graphlib
 import statistics
 from html import escape
 
-from exacast.lab.spec import LabSpec
+from exacast.lab.spec import Domain, LabSpec
 
 _BOX_HEIGHT = 50
 _ROW = 120
@@ -19,15 +19,15 @@ _Point = tuple[float, float]
 
 def tiers(spec: LabSpec) -> list[list[str]]:
     """Rows from the top. Each domain stands under the middle of its providers, as far as it can."""
-    order = graphlib.TopologicalSorter({name: d.providers for name, d in spec.domains.items()})
+    order = graphlib.TopologicalSorter({name: d.provider_names for name, d in spec.domains.items()})
     order.prepare()
     listed = {name: number for number, name in enumerate(spec.domains)}
     across: dict[str, float] = {}
 
     def under_providers(name: str) -> tuple[float, int]:
-        return statistics.fmean([across[up] for up in spec.domains[name].providers] or [0]), listed[
-            name
-        ]
+        return statistics.fmean(
+            [across[up] for up in spec.domains[name].provider_names] or [0]
+        ), listed[name]
 
     rows = []
     while row := sorted(order.get_ready(), key=under_providers):
@@ -39,10 +39,7 @@ def tiers(spec: LabSpec) -> list[list[str]]:
 
 def svg(spec: LabSpec) -> str:
     rows = tiers(spec)
-    captions = {
-        name: f"AS{domain.asn}, {domain.hosts} host{'s' * (domain.hosts != 1)}"
-        for name, domain in spec.domains.items()
-    }
+    captions = {name: _caption(domain) for name, domain in spec.domains.items()}
     box = 20 + _CHARACTER * max(map(len, [*captions, *captions.values()]))
     widest = max(max(map(len, rows)) * (box + _GAP), _CHARACTER * len(_LEGEND))
     width, height = widest + 2 * _MARGIN, _HEADING + len(rows) * _ROW
@@ -61,8 +58,8 @@ def svg(spec: LabSpec) -> str:
         _label((width / 2, 28), spec.name, 'font-size="18" font-weight="bold"'),
         _label((width / 2, 48), _LEGEND, 'fill="#555"'),
     ]
-    parts += [_transit(centres[a], centres[b], box) for a, b in spec.transits]
-    parts += [_peering(centres[a], centres[b]) for a, b in spec.peerings]
+    parts += [_transit(centres[a], centres[b], box) for a, b in spec.pairs("provider")]
+    parts += [_peering(centres[a], centres[b]) for a, b in spec.pairs("peer")]
     for name, (x, y) in centres.items():
         parts += [
             f'<rect x="{x - box / 2}" y="{y - _BOX_HEIGHT / 2}" width="{box}" '
@@ -71,6 +68,14 @@ def svg(spec: LabSpec) -> str:
             _label((x, y + 14), captions[name], 'fill="#555"'),
         ]
     return "\n".join([*parts, "</svg>\n"])
+
+
+def _caption(domain: Domain) -> str:
+    parts = [f"AS{domain.asn}"]
+    parts += [f"{domain.borders} borders"] * (domain.borders > 1)
+    parts += [domain.bgp] * (domain.bgp != "exabgp")
+    hosts = f"{domain.hosts} host{'s' * (domain.hosts != 1)}"
+    return ", ".join([*parts, hosts if domain.multicast else "no multicast"])
 
 
 def _label(at: _Point, words: str, style: str) -> str:

@@ -16,7 +16,7 @@ import tomli_w
 from exacast.lab import convergence, nodes
 from exacast.lab.running import RECORD, SPEC, SWITCHES, Lab, labs_dir, python
 from exacast.lab.spec import LabSpec
-from exacast.lab.topology import GROUP, Topology
+from exacast.lab.topology import GROUP, GROUP6, Topology
 from frmd.control import Report
 from frmd.dataplane.settings import EngineChoice
 from mcastlib.errors import BadInput, Failure
@@ -47,7 +47,7 @@ def status(lab: Lab) -> Report:
     borders = []
     for name, border in topology.borders.items():
         domain, sessions_up = (
-            topology.spec.domains[name],
+            topology.spec.domains[border.domain],
             nodes.sessions_up(lab, topology, border.routing_node),
         )
         try:
@@ -59,14 +59,16 @@ def status(lab: Lab) -> Report:
                 "name": name,
                 "asn": border.asn,
                 "bgp": domain.bgp,
-                "forwarder": str(border.forwarder) if domain.multicast else None,
+                "forwarder": str(border.forwarders[0]) if domain.multicast else None,
                 "running": bool(state) if name in topology.daemons else sessions_up is not None,
                 "pid": state.get("pid"),
                 "dataplane": state.get("dataplane"),
                 "sessions": topology.session_count(border.routing_node),
                 "sessions_up": sessions_up or 0,
                 "unreachable": sorted(
-                    topology.borders.keys() - topology.reachable_from(name) - {name}
+                    topology.spec.domains.keys()
+                    - topology.reachable_from(border.domain)
+                    - {border.domain}
                 ),
             }
         )
@@ -76,19 +78,28 @@ def status(lab: Lab) -> Report:
         "rootless": lab.record.rootless,
         "converged": lab.alive and convergence.obstacle(lab, topology) is None,
         "group": GROUP,
+        "group6": GROUP6 if topology.spec.ipv6 else None,
         "borders": borders,
         "hosts": list(topology.hosts),
         "addresses": {name: str(port.address.ip) for name, port in topology.hosts.items()},
+        "addresses6": {
+            name: str(address.ip)
+            for name, port in topology.hosts.items()
+            for address in port.addresses[1:]
+        },
     }
 
 
 def set_link(lab: Lab, a: str, b: str, up: bool) -> None:
-    """Cut or mend the cable between two borders, or between a host and its border's LAN."""
+    """Cut or mend the cable between two borders, a host and its border, or a border and `lan1`."""
     from exacast.lab import network  # pyroute2 takes long to import
 
-    for node in (a, b):
-        lab.check(node)
     topology = topology_of(lab)
+    lans = {
+        (port.node, port.interface): cable for port, cable in network.switch_ports(topology).items()
+    }
+    for node in (a,) if (a, b) in lans else (a, b):
+        lab.check(node)
     # Between two domains, a link joins whichever of their nodes do the routing.
     routing = {
         topology.borders[node].routing_node if node in topology.borders else node for node in (a, b)
@@ -98,12 +109,14 @@ def set_link(lab: Lab, a: str, b: str, up: bool) -> None:
         for link in topology.links
         if {link.a.node, link.b.node} in ({a, b}, routing)
         for port in (link.a, link.b)
-    ] + [
-        (SWITCHES, network.switch_port(topology, host.node))
-        for segment in topology.segments
-        for host in segment.hosts
-        if {segment.border.node, host.node} == {a, b}
     ]
+    for segment in topology.segments:
+        on_it = {port.node: port for port in (*segment.borders, *segment.hosts)}
+        if {a, b} <= on_it.keys() and (a in topology.hosts) != (b in topology.hosts):
+            ends.append(
+                (SWITCHES, network.switch_ports(topology)[on_it[a if a in topology.hosts else b]])
+            )
+    ends += [(SWITCHES, lans[a, b])] if (a, b) in lans else []
     if not ends:
         raise BadInput(f"lab {lab.name} has no link between {a} and {b}; see: exacast lab graph")
 

@@ -1,7 +1,7 @@
 """A lab's cables, switches and addresses. The switches live in the caller's own namespace."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 from pyroute2 import IPRoute
@@ -13,34 +13,48 @@ _EVERYWHERE = {
     "ipv4/conf/all/rp_filter": 0,  # policy routing is asymmetric
     "ipv4/conf/default/rp_filter": 0,
     "ipv4/igmp_max_memberships": 65536,
-    "ipv6/conf/default/disable_ipv6": 1,
+    "ipv6/conf/default/accept_dad": 0,
+    "ipv6/conf/all/accept_dad": 0,
+    "ipv6/conf/all/keep_addr_on_down": 1,
 }
+_FORWARDING = {"ipv4/ip_forward": 1, "ipv6/conf/all/forwarding": 1}
+_NO_IPV6 = {"ipv6/conf/default/disable_ipv6": 1}
 
 
-def switch_port(topology: Topology, host: str) -> str:
-    """The switch's end of a host's cable."""
-    return f"host{list(topology.hosts).index(host)}"
+def switch_ports(topology: Topology) -> dict[Port, str]:
+    """The switch's end of each cable to a LAN."""
+    ports = (port for segment in topology.segments for port in (*segment.borders, *segment.hosts))
+    return {port: f"port{number}" for number, port in enumerate(ports)}
 
 
 def build(topology: Topology, networks: Mapping[str, int]) -> None:
-    _tune(_EVERYWHERE)
-    for network in networks.values():
+    _tune(_NO_IPV6)
+    uses_ipv6 = 6 in (*topology.spec.lan_families, *topology.spec.underlay_families)
+    for node, network in networks.items():
         with namespaces.visiting(network):
-            _tune(_EVERYWHERE)
+            _tune(_EVERYWHERE | ({} if uses_ipv6 else _NO_IPV6))
+            _tune({} if node in topology.hosts else _FORWARDING)
     _lay_cables(topology, networks)
-    ports = [port for link in topology.links for port in (link.a, link.b)]
-    ports += [segment.border for segment in topology.segments]
-    for node in {*topology.borders, *topology.routers}:
-        with _configured(networks[node], [port for port in ports if port.node == node]) as netlink:
-            _tune({"ipv4/ip_forward": 1})
-            if border := topology.borders.get(node):
-                netlink.addr("add", index=1, address=str(border.forwarder), prefixlen=32)
-            if border and border.sidecar_link:
-                netlink.route("add", dst="0.0.0.0/0", gateway=str(border.sidecar_link.a.address.ip))
-    for segment in topology.segments:
-        for host in segment.hosts:
-            with _configured(networks[host.node], [host]) as netlink:
-                netlink.route("add", dst="0.0.0.0/0", gateway=str(segment.border.address.ip))
+    ports = [
+        *(port for link in topology.links for port in (link.a, link.b)),
+        *switch_ports(topology),
+    ]
+    gateways = {
+        host.node: segment.borders[0] for segment in topology.segments for host in segment.hosts
+    }
+    gateways |= {
+        each.name: each.sidecar_link.a for each in topology.borders.values() if each.sidecar_link
+    }
+    for node, network in networks.items():
+        with namespaces.visiting(network), IPRoute() as netlink:
+            netlink.link("set", index=1, state="up")
+            for port in (port for port in ports if port.node == node):
+                _raise(netlink, port)
+            for address in topology.borders[node].forwarders if node in topology.borders else ():
+                netlink.addr("add", index=1, address=str(address), prefixlen=address.max_prefixlen)
+            for gateway in gateways[node].addresses if node in gateways else ():
+                everything = "0.0.0.0/0" if gateway.version == 4 else "::/0"
+                netlink.route("add", dst=everything, gateway=str(gateway.ip))
 
 
 def set_link(interface: str, up: bool) -> None:
@@ -52,6 +66,7 @@ def _lay_cables(topology: Topology, networks: Mapping[str, int]) -> None:
     def end(port: Port) -> dict[str, object]:
         return {"ifname": port.interface, "net_ns_fd": networks[port.node]}
 
+    cables = switch_ports(topology)
     with IPRoute() as netlink:
         for link in topology.links:
             netlink.link("add", kind="veth", peer=end(link.b), **end(link.a))
@@ -60,22 +75,20 @@ def _lay_cables(topology: Topology, networks: Mapping[str, int]) -> None:
             name = f"switch{number}"
             netlink.link("add", ifname=name, kind="bridge", br_mcast_snooping=0, state="up")
             (switch,) = netlink.link("get", ifname=name)
-            cables = {switch_port(topology, host.node): host for host in segment.hosts}
-            for cable, port in {f"border{number}": segment.border, **cables}.items():
-                netlink.link("add", ifname=cable, kind="veth", peer=end(port))
-                netlink.link("set", ifname=cable, master=switch["index"], state="up")
+            for port in (*segment.borders, *segment.hosts):
+                netlink.link("add", ifname=cables[port], kind="veth", peer=end(port))
+                netlink.link("set", ifname=cables[port], master=switch["index"], state="up")
 
 
-@contextlib.contextmanager
-def _configured(network: int, ports: list[Port]) -> Iterator[IPRoute]:
-    with namespaces.visiting(network), IPRoute() as netlink:
-        netlink.link("set", index=1, state="up")
-        for port in ports:
-            (link,) = netlink.link("get", ifname=port.interface)
-            address, length = str(port.address.ip), port.address.network.prefixlen
-            netlink.addr("add", index=link["index"], address=address, prefixlen=length)
-            netlink.link("set", index=link["index"], state="up")
-        yield netlink
+def _raise(netlink: IPRoute, port: Port) -> None:
+    (link,) = netlink.link("get", ifname=port.interface)
+    netlink.link("set", index=link["index"], state="up")
+    for address in port.addresses:
+        netlink.addr(
+            "add", index=link["index"], address=str(address.ip), prefixlen=address.network.prefixlen
+        )
+    # Asking has the kernel take up the carrier now, and so give IPv6 its link-local address.
+    netlink.link("get", index=link["index"])
 
 
 def _tune(settings: Mapping[str, int]) -> None:

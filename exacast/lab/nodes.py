@@ -7,6 +7,7 @@ from pathlib import Path
 
 import tomli_w
 
+from exacast.lab import configs
 from exacast.lab.routers import ROUTERS
 from exacast.lab.running import TOOLS, Lab, labs_dir, python
 from exacast.lab.topology import Topology
@@ -28,11 +29,11 @@ def derive_files(topology: Topology, engine: EngineChoice) -> Files:
     """Every node's files. Whatever is wrong or missing shows here, before anything is built."""
     directory, files = labs_dir() / topology.spec.name, Files()
     for name in topology.daemons:
-        config = topology.node_config(name, directory / name, engine)
+        config = configs.node_config(topology, name, directory / name, engine)
         validate(NodeConfig, config, f"the configuration derived for {name}")
         files[directory / name / CONFIG] = tomli_w.dumps(config)
     for name, kind in topology.routers.items():
-        router, plan, place = ROUTERS[kind], topology.router_plan(name), directory / name
+        router, plan, place = ROUTERS[kind], configs.router_plan(topology, name), directory / name
         router.locate(router.program)
         if router.needs_root and os.geteuid() != 0:
             raise Failure(f"{kind} runs only as root; use sudo, or another router for {name}")

@@ -141,6 +141,13 @@ class Lab:
                 raise Failure(f"{command[0]} on {node} does not answer") from None
         return process.returncode, output
 
+    def read_proc(self, node: str, name: str) -> str:
+        """A file under /proc as the node's processes see it; empty if there is none."""
+        for pid in self.processes([node]):
+            with contextlib.suppress(OSError):
+                return Path(f"/proc/{pid}", name).read_text()
+        return ""
+
     def execute(self, node: str, command: Sequence[str]) -> NoReturn:
         """Become `command` in a node."""
         environment = self._environment(node)

@@ -3,110 +3,186 @@
 import graphlib
 import re
 from collections import Counter
-from typing import Annotated, Literal, Self
+from collections.abc import Iterator
+from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from exacast_bgp.settings import Relation
 from frmd.dataplane.settings import MAX_LANS
 from frmd.frm.settings import FrmTuning
 from mcastlib.settings import AnyCase, Asn, Count, Section, suggest
+from migp.borders.settings import DomainTuning
 from migp.igmp.settings import IgmpSettings
 
-MAX_DOMAINS = 254
-MAX_ALL_LANS = 255
-MAX_LINKS = 7000
+_MAX_BORDERS = 254
+_MAX_ALL_LANS = 255
+_MAX_LINKS = 7000
 _HOSTS_PER_LAN = 240
 
 
-def check_name(name: str) -> str:
+def _check_name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,31}", name):
         raise ValueError(f"{name!r} cannot be a name; use up to 32 letters, digits, '-' and '_'")
     return name
 
 
-Name = Annotated[str, AfterValidator(check_name)]
+def _name_alone(value: object) -> object:
+    return {"domain": value} if isinstance(value, str) else value
+
+
+_Name = Annotated[str, AfterValidator(_check_name)]
+_Seat = Annotated[Count, Field(ge=1, le=8)]
+
+
+class Neighbor(Section):
+    """With neither border named, every border of both domains gets a link."""
+
+    domain: str
+    border: _Seat | None = None
+    their_border: _Seat | None = None
+
+
+_Neighbors = tuple[Annotated[Neighbor, BeforeValidator(_name_alone)], ...]
+
+
+class Cable(NamedTuple):
+    """A link between two domains. Each end is a domain and the number of one of its borders."""
+
+    a: tuple[str, int]
+    b: tuple[str, int]
+    a_is: Relation
 
 
 class Domain(Section):
     asn: Asn
-    providers: tuple[str, ...] = ()
-    peers: tuple[str, ...] = ()
+    providers: _Neighbors = ()
+    peers: _Neighbors = ()
     bgp: Annotated[Literal["exabgp", "frr", "bird", "gobgp", "openbgpd"], AnyCase] = "exabgp"
     multicast: bool = True
+    borders: _Seat = 1
     hosts: Annotated[Count, Field(ge=0, le=_HOSTS_PER_LAN)] = Field(
         default_factory=lambda given: int(given.get("multicast", True))
     )
     lans: Annotated[Count, Field(ge=1, le=MAX_LANS)] = 1
+    lan_borders: tuple[Annotated[tuple[_Seat, ...], Field(min_length=1)], ...] = ()
     frm: FrmTuning = FrmTuning()
 
     @property
     def lan_count(self) -> int:
         return self.lans if self.hosts else 0
 
+    @property
+    def provider_names(self) -> list[str]:
+        return list(dict.fromkeys(each.domain for each in self.providers))
+
     @model_validator(mode="after")
-    def _no_empty_lan(self) -> Self:
+    def _can_be_built(self) -> Self:
         if self.lans > max(1, self.hosts):
             raise ValueError(
                 f"{self.lans} LANs need at least as many hosts; set hosts = {self.lans}"
             )
+        if self.borders > 1 and self.bgp != "exabgp":
+            raise ValueError('a lab builds several borders only with bgp = "exabgp"')
+        if self.lan_borders and len(self.lan_borders) != self.lans:
+            raise ValueError(f"lan_borders needs a list for each of the {self.lans} LANs")
+        if any(seat > self.borders for seats in self.lan_borders for seat in seats):
+            raise ValueError(
+                f"lan_borders names a border that is not there; borders is {self.borders}"
+            )
         return self
+
+
+class LabBgp(Section):
+    hold_time: Annotated[Count, Field(ge=3, le=0xFFFF)] = 9
 
 
 class LabSpec(Section):
     version: Literal[1] = 1
-    name: Name
-    domains: Annotated[dict[Name, Domain], Field(min_length=1, max_length=MAX_DOMAINS)]
+    name: _Name
+    ipv6: bool = False
+    underlay: Annotated[Literal["ipv4", "ipv6", "both"], AnyCase] = Field(
+        default_factory=lambda given: "both" if given.get("ipv6") else "ipv4"
+    )
+    domains: Annotated[dict[_Name, Domain], Field(min_length=1)]
+    bgp: LabBgp = LabBgp()
     frm: FrmTuning = FrmTuning()
     igmp: IgmpSettings = IgmpSettings()
+    domain: DomainTuning = DomainTuning()
 
     @property
-    def transits(self) -> list[tuple[str, str]]:
-        """Each (provider, customer)."""
-        pairs = ((up, name) for name, domain in self.domains.items() for up in domain.providers)
-        return list(dict.fromkeys(pairs))
+    def lan_families(self) -> tuple[int, ...]:
+        return (4, 6) if self.ipv6 else (4,)
 
     @property
-    def peerings(self) -> list[tuple[str, str]]:
-        """Each pair once, whichever side named the other."""
-        pairs = ((name, other) for name, domain in self.domains.items() for other in domain.peers)
+    def underlay_families(self) -> tuple[int, ...]:
+        return {"ipv4": (4,), "ipv6": (6,), "both": (4, 6)}[self.underlay]
+
+    @property
+    def cables(self) -> list[Cable]:
+        """Each link once, whichever side named the other."""
+        named = [*self._cables("provider"), *self._cables("peer")]
+        return list({(frozenset((c.a, c.b)), c.a_is): c for c in named}.values())
+
+    def pairs(self, a_is: Relation) -> list[tuple[str, str]]:
+        """Each pair of domains with a link of this kind."""
+        pairs = ((cable.a[0], cable.b[0]) for cable in self.cables if cable.a_is == a_is)
         return list({frozenset(pair): pair for pair in pairs}.values())
+
+    def _cables(self, they_are: Relation) -> Iterator[Cable]:
+        for name, domain in self.domains.items():
+            for other in domain.providers if they_are == "provider" else domain.peers:
+                ours = [other.border] if other.border else range(1, domain.borders + 1)
+                all_theirs = range(1, self.domains[other.domain].borders + 1)
+                theirs = [other.their_border] if other.their_border else all_theirs
+                for n in range(max(len(ours), len(theirs))):
+                    yield Cable(
+                        (other.domain, theirs[n % len(theirs)]),
+                        (name, ours[n % len(ours)]),
+                        they_are,
+                    )
 
     @model_validator(mode="after")
     def _is_a_possible_internet(self) -> Self:
-        self._check_references()
+        for name, domain in self.domains.items():
+            self._check_references(name, domain)
         for asn, times in Counter(domain.asn for domain in self.domains.values()).items():
             if times > 1:
                 sharing = " and ".join(n for n, domain in self.domains.items() if domain.asn == asn)
                 raise ValueError(f"domains {sharing} share AS{asn}; give each its own")
         try:
-            graphlib.TopologicalSorter({n: d.providers for n, d in self.domains.items()}).prepare()
+            graphlib.TopologicalSorter(
+                {n: d.provider_names for n, d in self.domains.items()}
+            ).prepare()
         except graphlib.CycleError as error:
             raise ValueError(f"providers form a circle: {' > '.join(error.args[1])}") from None
-        transits = set(map(frozenset, self.transits))
-        for a, b in self.peerings:
+        transits = set(map(frozenset, self.pairs("provider")))
+        for a, b in self.pairs("peer"):
             if frozenset((a, b)) in transits:
                 raise ValueError(
                     f"{a} and {b} are both peers and provider and customer; choose one"
                 )
-        if sum(domain.lan_count for domain in self.domains.values()) > MAX_ALL_LANS:
-            raise ValueError(
-                f"a lab has addresses for {MAX_ALL_LANS} LANs; set hosts = 0 somewhere"
-            )
-        if len(transits) + len(self.peerings) > MAX_LINKS:
-            raise ValueError(f"a lab has addresses for {MAX_LINKS} links")
+        for needed, room, things in (
+            (sum(domain.borders for domain in self.domains.values()), _MAX_BORDERS, "borders"),
+            (sum(domain.lan_count for domain in self.domains.values()), _MAX_ALL_LANS, "LANs"),
+            (len(self.cables), _MAX_LINKS, "links"),
+        ):
+            if needed > room:
+                raise ValueError(f"a lab has addresses for {room} {things}, and this has {needed}")
         return self
 
-    def _check_references(self) -> None:
-        for name, domain in self.domains.items():
-            for key, others in (("providers", domain.providers), ("peers", domain.peers)):
-                for other in others:
-                    if other == name:
-                        raise ValueError(f"domains.{name}.{key}: a domain cannot list itself")
-                    if other not in self.domains:
-                        hint = suggest(other, (each for each in self.domains if each != name))
-                        raise ValueError(
-                            f"domains.{name}.{key}: there is no domain {other!r}; {hint}"
-                        )
-            derived = re.fullmatch(r"(.*)-(h\d+|router)", name)
-            if derived and derived[1] in self.domains:
-                raise ValueError(f"domains.{name}: that name is kept for a node of {derived[1]}")
+    def _check_references(self, name: str, domain: Domain) -> None:
+        for key, others in (("providers", domain.providers), ("peers", domain.peers)):
+            for other in others:
+                where = f"domains.{name}.{key}"
+                if other.domain == name:
+                    raise ValueError(f"{where}: a domain cannot list itself")
+                if other.domain not in self.domains:
+                    hint = suggest(other.domain, (each for each in self.domains if each != name))
+                    raise ValueError(f"{where}: there is no domain {other.domain!r}; {hint}")
+                for owner, seat in ((name, other.border), (other.domain, other.their_border)):
+                    if (seat or 1) > self.domains[owner].borders:
+                        raise ValueError(f"{where}: {owner} has no border {seat}; set its borders")
+        derived = re.fullmatch(r"(.*)-([hb]\d+|router)", name)
+        if derived and derived[1] in self.domains:
+            raise ValueError(f"domains.{name}: that name is kept for a node of {derived[1]}")

@@ -11,7 +11,8 @@ TRAFFIC = {
 
 DROPS = {
     "malformed_packet": "an IP packet that is cut short or fails its header checksum",
-    "ttl_expired": "a packet sent with TTL 1; the sender must set IP_MULTICAST_TTL to 2 or more",
+    "not_forwarder": "a packet from a LAN, or a copy for one, on which another border forwards",
+    "ttl_expired": "a packet sent with TTL 1; the sender must set its multicast TTL to 2 or more",
     "foreign_source": "a packet whose source is not among its LAN's addresses",
     "no_members": "a packet for a group that no other LAN or domain wants and may have",
     "unknown_sender": "a tunnelled packet from an address that is no known forwarder",

@@ -12,10 +12,10 @@ from pathlib import Path
 from frmd.dataplane import counters, layouts, libbpf, neighbors
 from frmd.dataplane.kernel_tables import Flows, KernelSeen, Table
 from frmd.dataplane.layouts import Dial
-from frmd.dataplane.settings import Wiring
+from frmd.dataplane.settings import MAX_LANS, Wiring
 from frmd.dataplane.sockets import SocketEngine
 from mcastlib.addresses import Channel
-from mcastlib.forwarding import Flow, FlowKey, NeighborChannel, Transit, Usage
+from mcastlib.forwarding import Flow, FlowKey, NeighborChannel, Target, Targets, Transit, Usage
 
 _OBJECT = Path(__file__).parent / "bpf" / "forward.bpf.o"
 
@@ -56,7 +56,8 @@ class EbpfEngine(SocketEngine):
         self._deliveries, self._senders, self._stops = (
             Table(program.map(name)) for name in ("deliveries", "senders", "stops")
         )
-        self._slots = {lan.index: slot for slot, lan in enumerate(wiring.lans)}
+        self._slots: dict[Target, int] = {lan.index: slot for slot, lan in enumerate(wiring.lans)}
+        self._slots |= {other: slot for slot, other in enumerate(wiring.other_borders, MAX_LANS)}
         self._transit = Transit()
         self._half = 0
         self._overflowed = False
@@ -65,17 +66,21 @@ class EbpfEngine(SocketEngine):
         self._describe_node()
         self._turn(Dial.SEQUENCE, secrets.randbits(64))
         self._renew_lease()
-        self._refresher = self._loop.create_task(
-            neighbors.keep_fresh(lambda: (hop.endpoint.address for hop in self._transit.next_hops))
-        )
+        self._refresher = self._loop.create_task(neighbors.keep_fresh(self._destinations))
 
     def take_over(self) -> None:
         for ifindex in self._wiring.interfaces:
             self._program.attach(ifindex)
 
-    def set_delivery(self, channel: Channel, lans: frozenset[int] | None) -> None:
-        super().set_delivery(channel, lans)
-        slots = None if lans is None else layouts.lan_set(self._slots[lan] for lan in lans)
+    def set_forwarder(self, lan: int, until: float) -> None:
+        super().set_forwarder(lan, until)
+        self._program.map("lan_leases").put(layouts.u32(self._slots[lan]), layouts.deadline(until))
+
+    def set_delivery(self, channel: Channel, targets: Targets | None) -> None:
+        super().set_delivery(channel, targets)
+        slots = (
+            None if targets is None else layouts.target_set(map(self._slots.__getitem__, targets))
+        )
         self._deliveries.set(layouts.channel(channel), slots)
         self._check_overflow()
 
@@ -131,6 +136,8 @@ class EbpfEngine(SocketEngine):
         table("node").put(layouts.u32(0), layouts.node(wiring))
         for endpoint in wiring.endpoints:
             table("own_addresses").put(layouts.address(endpoint.address), layouts.u32(1))
+        for number, other in enumerate(wiring.other_borders):
+            table("other_borders").put(layouts.u32(number), layouts.endpoint(other))
         for rule in wiring.policy.rules:
             table("group_rules").put(layouts.group_rule(rule), layouts.u32(rule.allow))
         for lan in wiring.lans:
@@ -139,6 +146,10 @@ class EbpfEngine(SocketEngine):
             table("lan_slots").put(layouts.u32(lan.index), slot)
             for prefix in lan.sources:
                 table("lan_sources").put(layouts.lan_source(lan.index, prefix), slot)
+
+    def _destinations(self) -> list[bytes]:
+        next_hops = (hop.endpoint for hop in self._transit.next_hops)
+        return [each.address for each in (*next_hops, *self._wiring.other_borders)]
 
     def _on_miss(self, key: FlowKey, size: int) -> Flow:
         # Mirrored after this batch of packets, or the kernel would overtake those still queued.

@@ -84,7 +84,8 @@ def node(wiring: Wiring) -> bytes:
     }
     lan_mtu = min((each.mtu for each in wiring.lans), default=LARGEST_PACKET)
     numbers = struct.pack("<IIII", wiring.asn, wiring.mtu, len(wiring.lans), lan_mtu)
-    rest = struct.pack("!HBB", wiring.endpoints[0].port, bool(wiring.policy.rules), wiring.relays)
+    policy, port = wiring.policy, wiring.endpoints[0].port
+    rest = struct.pack("!HBB", port, bool(policy.rules), wiring.relays) + u32(policy.home_scope)
     return sending.get(4, bytes(16)) + sending.get(16, bytes(16)) + numbers + rest
 
 
@@ -105,8 +106,13 @@ def _trie_key(exact: bytes, prefix: Prefix) -> bytes:
     return u32(length) + exact + address(prefix.network_address.packed)
 
 
-def lan_set(slots: Iterable[int]) -> bytes:
-    return sum(1 << slot for slot in slots).to_bytes(MAX_LANS // 8, "little")
+def target_set(slots: Iterable[int]) -> bytes:
+    """The slots of other borders follow those of LANs."""
+    return sum(1 << slot for slot in slots).to_bytes(MAX_LANS // 8 + 8, "little")
+
+
+def deadline(seconds: float) -> bytes:
+    return u64(int(min(max(seconds, 0) * 1e9, 2.0**63)))
 
 
 def flow(value: Flow, plan: int) -> bytes:

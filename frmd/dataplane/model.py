@@ -18,6 +18,7 @@ from mcastlib.forwarding import (
     NeighborChannel,
     NextHop,
     Sender,
+    Targets,
     Transit,
     Tunnel,
     Usage,
@@ -28,6 +29,7 @@ UNWANTED_CAPACITY = 1024
 
 _SEQUENCE_MASK = (1 << 64) - 1
 _NO_FLOW = Flow()
+_LAST_HOP = Shim(origin=0, hop_limit=1).encode()
 
 
 class LanCopy(NamedTuple):
@@ -90,7 +92,9 @@ class Forwarder:
     ) -> None:
         self.counters: Counter[str] = Counter()
         self.seen: Seen = RecentlySeen()
-        self.deliveries: dict[Channel, frozenset[int]] = {}
+        self.deliveries: dict[Channel, Targets] = {}
+        self.forwarding: set[int] = set()
+        """The LANs on which we are the forwarder."""
         self.flows: dict[FlowKey, Flow] = {}
         self.usage: dict[FlowKey, Usage] = defaultdict(Usage)
         self.stops: set[NeighborChannel] = set()
@@ -109,11 +113,11 @@ class Forwarder:
         for prefix in lan.sources:
             table[prefix] = True
 
-    def set_delivery(self, channel: Channel, lans: frozenset[int] | None) -> None:
-        if lans is None:
+    def set_delivery(self, channel: Channel, targets: Targets | None) -> None:
+        if targets is None:
             self.deliveries.pop(channel, None)
         else:
-            self.deliveries[channel] = lans
+            self.deliveries[channel] = targets
 
     def set_flow(self, key: FlowKey, flow: Flow | None) -> None:
         if flow is None:
@@ -137,6 +141,8 @@ class Forwarder:
         if header is not None and not _is_routable(header):
             return []  # it is for this LAN alone, and has arrived
         self.counters["lan_in"] += 1
+        if lan not in self.forwarding:
+            return self._drop("not_forwarder")
         if header is None:
             return self._drop("malformed_packet")
         if header.ttl <= 1:
@@ -148,14 +154,13 @@ class Forwarder:
         key = FlowKey(channel)
         flow = self._flow(key, header.total)
         self._account(key, flow, header.total, len(flow.tunnels))
-        lans = self.lans_of(channel) - {lan}
-        if not lans and not flow.tunnels:
+        inside = self._targets_of(channel) - {lan}
+        if not inside and not flow.tunnels:
             return self._drop("no_members")
 
         packet = packets.decrement_ttl(packets.finish_udp_checksum(packet, header), header)
         self._sequence = (self._sequence + 1) & _SEQUENCE_MASK
-        copies: list[Copy] = [LanCopy(other, channel.group, packet) for other in lans]
-        return copies + _start_trees(flow.tunnels, self._asn, self._sequence, packet)
+        return self._deliver(inside, flow.tunnels, self._asn, self._sequence, channel.group, packet)
 
     def from_tunnel(self, address: bytes, payload: bytes) -> list[Copy]:
         """The copies of a UDP payload that came to our forwarder port from `address`."""
@@ -167,7 +172,7 @@ class Forwarder:
             head = Shim.decode(payload)
         except BadShim as error:
             return self._drop(error.args[0])
-        if head.origin == self._asn:
+        if head.origin == self._asn != sender.asn:
             return self._drop("own_origin")
         packet = payload[head.size :]
         header = packets.read_header(packet)
@@ -177,29 +182,24 @@ class Forwarder:
             return self._drop("unroutable_inner")
 
         channel = Channel(header.source, header.destination)
-        policy, group = self._policy, channel.group
-        if policy.rules and not (
-            policy.crosses_boundary(group) and policy.allows(sender.asn, False, group)
-        ):
+        if sender.asn != self._asn and not self._policy.admits(sender.asn, channel.group):
             return self._drop("blocked_in")
         return self._carry(head, sender, channel, packets.finish_udp_checksum(packet, header))
-
-    def lans_of(self, channel: Channel) -> frozenset[int]:
-        lans = self.deliveries.get(channel)
-        return self.deliveries.get(channel.any_source, frozenset()) if lans is None else lans
 
     def _carry(self, head: Shim, sender: Sender, channel: Channel, packet: bytes) -> list[Copy]:
         named = [hop for hop, hashes in self._edges if head.names(hashes)] if head.tree else []
         named = [hop for hop in named if hop.asn != sender.asn]
         hops = [hop for hop in named if self._may_pass(head, sender, hop, channel)]
-        lans = self.lans_of(channel)
-        key = FlowKey(channel, relayed=True)
-        relay = self._flow(key, len(packet)) if self._relays else _NO_FLOW
+        inside, key, relay = self._targets_of(channel), FlowKey(channel, relayed=True), _NO_FLOW
+        if sender.asn == self._asn:  # another border of ours, which has served the rest itself
+            inside = frozenset(target for target in inside if isinstance(target, int))
+        elif self._relays:
+            relay = self._flow(key, len(packet))
         # A customer that has sent us the packet needs it back only for those behind it.
         tunnels = [
             t for t in relay.tunnels if t.asn != sender.asn or len(t.header) > shim.FIXED_SIZE
         ]
-        if not (named or lans or tunnels):
+        if not (named or inside or tunnels):
             if len(self.unwanted) < UNWANTED_CAPACITY:
                 self.unwanted.add(NeighborChannel(sender.asn, channel))
             return self._drop("unwanted")
@@ -212,14 +212,42 @@ class Forwarder:
 
         onward = {leaf: head.onward(leaf).encode() + packet for leaf in {hop.leaf for hop in hops}}
         copies: list[Copy] = [TunnelCopy(hop.endpoint, onward[hop.leaf]) for hop in hops]
-        if not (lans or tunnels):
+        if not (inside or tunnels):
             return copies
         if not self.seen.admit(Sighting(head.sequence, head.origin)):
             return copies + self._drop("duplicate")
         if tunnels:
             self._account(key, relay, len(packet), len(tunnels))
-        copies += [LanCopy(lan, channel.group, packet) for lan in lans]
-        return copies + _start_trees(tunnels, head.origin, head.sequence, packet)
+        return copies + self._deliver(
+            inside, tunnels, head.origin, head.sequence, channel.group, packet
+        )
+
+    def _deliver(
+        self,
+        inside: Targets,
+        tunnels: Iterable[Tunnel],
+        origin: int,
+        sequence: int,
+        group: bytes,
+        packet: bytes,
+    ) -> list[Copy]:
+        """To our LANs and other borders, and down the trees that start here."""
+        copies: list[Copy] = []
+        for target in inside:
+            if isinstance(target, Endpoint):
+                copies.append(TunnelCopy(target, shim.stamp(_LAST_HOP, origin, sequence) + packet))
+            elif target in self.forwarding:
+                copies.append(LanCopy(target, group, packet))
+            else:
+                self.counters["not_forwarder"] += 1
+        copies += [
+            TunnelCopy(to, shim.stamp(head, origin, sequence) + packet) for _, to, head in tunnels
+        ]
+        return copies
+
+    def _targets_of(self, channel: Channel) -> Targets:
+        targets = self.deliveries.get(channel)
+        return self.deliveries.get(channel.any_source, frozenset()) if targets is None else targets
 
     def _may_pass(self, head: Shim, sender: Sender, hop: NextHop, channel: Channel) -> bool:
         if head.hop_limit <= 1:
@@ -251,12 +279,6 @@ class Forwarder:
     def _drop(self, reason: str) -> list[Copy]:
         self.counters[reason] += 1
         return []
-
-
-def _start_trees(
-    tunnels: Iterable[Tunnel], origin: int, sequence: int, packet: bytes
-) -> list[Copy]:
-    return [TunnelCopy(to, shim.stamp(head, origin, sequence) + packet) for _, to, head in tunnels]
 
 
 def _is_routable(header: packets.IpHeader) -> bool:

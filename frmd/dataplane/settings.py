@@ -30,6 +30,7 @@ class Wiring:
     policy: GroupPolicy
     relays: bool
     """Tunnelled packets may start a tree of ours too."""
+    other_borders: tuple[Endpoint, ...] = ()
 
     @property
     def interfaces(self) -> set[int]:

@@ -17,6 +17,7 @@ from mcastlib.forwarding import (
     Flow,
     FlowKey,
     NeighborChannel,
+    Targets,
     Transit,
     Usage,
     sending_endpoints,
@@ -33,6 +34,7 @@ class SocketEngine:
         start = secrets.randbits(64)
         self.model = Forwarder(wiring.asn, wiring.flow_source, wiring.policy, wiring.relays, start)
         self._mtu = wiring.mtu
+        self._forward_until: dict[int, float] = {}
         self._loop = asyncio.get_running_loop()
         self._tunnels = {each: TunnelSocket(each) for each in dict.fromkeys(wiring.endpoints)}
         # Both are keyed by the size of an address, which is the quickest way to tell a family.
@@ -54,8 +56,11 @@ class SocketEngine:
     def take_over(self) -> None:
         """Replace what an earlier frmd has left forwarding in the kernel."""
 
-    def set_delivery(self, channel: Channel, lans: frozenset[int] | None) -> None:
-        self.model.set_delivery(channel, lans)
+    def set_delivery(self, channel: Channel, targets: Targets | None) -> None:
+        self.model.set_delivery(channel, targets)
+
+    def set_forwarder(self, lan: int, until: float) -> None:
+        self._forward_until[lan] = until
 
     def set_flow(self, key: FlowKey, flow: Flow | None) -> None:
         self.model.set_flow(key, flow)
@@ -87,12 +92,18 @@ class SocketEngine:
         return [t.socket for t in self._tunnels.values()] + [p.socket for p in self._lans.values()]
 
     def _read_lan(self, port: LanSocket) -> None:
+        self._check_leases()
         for packet in port.receive():
             self._send(self.model.from_lan(port.lan.index, packet))
 
     def _read_tunnel(self, tunnel: TunnelSocket) -> None:
+        self._check_leases()
         for sender, payload in tunnel.receive():
             self._send(self.model.from_tunnel(sender, payload))
+
+    def _check_leases(self) -> None:
+        now = self._loop.time()
+        self.model.forwarding = {lan for lan, until in self._forward_until.items() if now < until}
 
     def _send(self, copies: list[Copy]) -> None:
         for copy in copies:

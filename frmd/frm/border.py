@@ -47,16 +47,20 @@ class Border:
         is_customer: Mapping[int, bool],
         epoch: int,
         has_members: Callable[[Channel], bool] = lambda _: False,
+        other_borders: Collection[bytes] = (),
     ) -> None:
-        """`has_members` says whether a host here wants a sender's packets."""
+        """`has_members` says whether a host in the domain wants a sender's packets."""
         self.counters: Counter[str] = Counter()
         self.policy = GroupPolicy(settings)
         self.advertiser = Advertiser(asn, settings, epoch)
         self.directory = Directory(settings, self.counters)
-        self.transit = TransitTable(settings, self.directory, is_customer)
+        self.transit = TransitTable(
+            settings, self.directory, is_customer, dict.fromkeys(other_borders, asn)
+        )
         self.rules = stops.Rules(settings, self.directory, self.counters)
-        self.requests = stops.Requests(settings, self.directory, self.counters, epoch)
+        self.requests = stops.Requests(settings, self.directory, self.counters)
         self._repairs = repair.Repairs(self.directory, self.counters)
+        self._asn = asn
         self._settings = settings
         self._has_members = has_members
         self._interest_grew = False
@@ -120,7 +124,9 @@ class Border:
             self.transit.senders_stale = True
 
     def saw_unwanted(self, streams: set[NeighborChannel], now: float) -> None:
-        self.requests.observe({each for each in streams if not self._wants(each.channel)}, now)
+        self.requests.observe(
+            {s for s in streams if s.asn != self._asn and not self._wants(s.channel)}, now
+        )
 
     def answer(self, address: bytes, request: Message, now: float) -> list[Message]:
         """What to say to the forwarder that has connected from `address`."""
@@ -184,8 +190,7 @@ class Border:
             headers.carrier_changed(old, new)
         if not (old and new and old.routed_like(new)):
             self.transit.carrier_changed(prefix, old, new)
-        if new:
-            self.rules.carrier_changed(new)
+        self.rules.carrier_changed(old, new)
         if new and self._aggregates(new):
             self.advertiser.aggregate(prefix, new.version)
             self._interest_grew = True
@@ -196,14 +201,13 @@ class Border:
         return carrier.hops[0] in self._settings.aggregate
 
     def _may_send(self, channel: Channel, member: Carrier) -> bool:
+        if not self.policy.crosses_boundary(channel.group):
+            return False
         if not self.policy.rules and not self.rules.held:
             return True
         first_hop = self.directory.frm_hops(member)[0]
-        return (
-            self.policy.crosses_boundary(channel.group)
-            and self.policy.allows(first_hop, True, channel.group)
-            and not self.rules.stops(first_hop, channel)
-        )
+        allowed = self.policy.allows(first_hop, True, channel.group)
+        return allowed and not self.rules.stops(first_hop, channel)
 
     def _relays(self, channel: Channel, member: Carrier) -> bool:
         return self._aggregates(member) and self._may_send(channel, member)

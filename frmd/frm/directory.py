@@ -46,6 +46,8 @@ class Carrier:
     prefix: Prefix
     hops: tuple[int, ...]
     customers_only: bool
+    other_hops: tuple[tuple[int, ...], ...]
+    """The paths that our other borders may have chosen, and advertised."""
     param: Param
     version: Version
     """Empty until a first version is verified."""
@@ -55,6 +57,10 @@ class Carrier:
     @property
     def origin(self) -> int:
         return self.param.origin
+
+    @property
+    def paths(self) -> tuple[tuple[int, ...], ...]:
+        return self.hops, *self.other_hops
 
     @property
     def bits(self) -> bitarray:
@@ -72,12 +78,15 @@ class Carrier:
     def wants(self, channel: Channel) -> bool:
         return any(self.bits[self.shape.positions(item)].all() for item in items_of(channel))
 
+    def lies_behind(self, asn: int) -> bool:
+        return any(asn in hops[:-1] for hops in self.paths)
+
     def routed_like(self, other: "Carrier") -> bool:
         return self._routing == other._routing
 
     @property
     def _routing(self) -> object:
-        return self.hops, self.customers_only, self.param.addresses
+        return self.paths, self.customers_only, self.param.addresses
 
 
 def items_of(channel: Channel) -> set[bytes]:
@@ -115,18 +124,18 @@ class Directory:
         return asn in self._by_origin
 
     def forwarder(self, asn: int) -> Endpoint:
-        """Of a dual-stack domain, the one in the family of our first carrier."""
-        its_own = self._by_origin[asn].values()
-        preferred = [each for each in its_own if each.prefix.version == self._families[0]]
-        return _nearest(preferred or its_own).param.forwarder
+        return _nearest(self._reachable(asn)).param.forwarder
 
-    def frm_hops(self, carrier: Carrier) -> tuple[int, ...]:
-        """The carrier's path without the ASes that see only unicast.
+    def forwarders(self, asn: int) -> set[Endpoint]:
+        return {carrier.param.forwarder for carrier in self._reachable(asn)}
+
+    def frm_hops(self, carrier: Carrier, hops: tuple[int, ...] = ()) -> tuple[int, ...]:
+        """A path to the carrier, by default ours, without the ASes that see only unicast.
 
         An AS counts only if it has a carrier of the same family, or it may not know of this one.
         """
         family, in_family = carrier.prefix.version, self._in_family
-        return tuple(asn for asn in carrier.hops if (asn, family) in in_family)
+        return tuple(asn for asn in hops or carrier.hops if (asn, family) in in_family)
 
     def matching(self, channel: Channel) -> list[Carrier]:
         prefixes = {prefix for item in items_of(channel) for prefix in self._index.matching(item)}
@@ -154,7 +163,7 @@ class Directory:
             self._replace(prefix, None)
         else:
             self.mirrors[prefix] = mirror
-            self._publish(prefix, route.hops, route.customers_only)
+            self._publish(route)
 
     def believe(self, prefix: Prefix) -> None:
         """Give up on a newer generation that the best route has never caught up with."""
@@ -164,8 +173,12 @@ class Directory:
 
     def repaired(self, prefix: Prefix) -> None:
         """Take up the version that a repair has brought to this prefix's mirror."""
-        carrier = self.carriers[prefix]
-        self._publish(prefix, carrier.hops, carrier.customers_only)
+        self._publish(self.carriers[prefix])
+
+    def _reachable(self, asn: int) -> list[Carrier]:
+        """Of a dual-stack domain, its carriers in the family of our first."""
+        its_own = list(self._by_origin.get(asn, {}).values())
+        return [each for each in its_own if each.prefix.version == self._families[0]] or its_own
 
     def _hear(self, route: CarrierRoute, mirror: Mirror | None) -> Mirror | None:
         if route.values.size > MAX_TOTAL:
@@ -209,12 +222,11 @@ class Directory:
         if self._filter_bytes + growth > self._settings.max_filter_memory:
             raise _Refused("directory_full", "frm.max_filter_memory is reached")
 
-    def _publish(self, prefix: Prefix, hops: tuple[int, ...], customers_only: bool) -> None:
-        mirror = self.mirrors[prefix]
-        carrier = Carrier(
-            prefix, hops, customers_only, mirror.param, mirror.verified, mirror.behind
-        )
-        self._replace(prefix, carrier)
+    def _publish(self, route: CarrierRoute | Carrier) -> None:
+        mirror = self.mirrors[route.prefix]
+        others = tuple(hops for hops in route.other_hops if hops[-1] == mirror.param.origin)
+        routing = (route.prefix, route.hops, route.customers_only, others)
+        self._replace(route.prefix, Carrier(*routing, mirror.param, mirror.verified, mirror.behind))
 
     def _replace(self, prefix: Prefix, new: Carrier | None) -> None:
         if old := self.carriers.pop(prefix, None):

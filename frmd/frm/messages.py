@@ -60,7 +60,6 @@ class Fetched:
 class Stop:
     """All that we want stopped, each with its seconds. It replaces what we asked for before."""
 
-    epoch: int
     channels: tuple[tuple[Channel, int], ...]
 
 
@@ -102,9 +101,9 @@ def encode(message: Message) -> bytes:
             body = index.to_bytes(2) + data
         case Fetched():
             body = b""
-        case Stop(epoch, channels):
+        case Stop(channels):
             entries = (_sized(c.source) + c.group + seconds.to_bytes(2) for c, seconds in channels)
-            body = epoch.to_bytes(4) + b"".join(entries)
+            body = b"".join(entries)
         case Stopped(quota):
             body = quota.to_bytes(2)
         case Refused(reason):
@@ -179,7 +178,6 @@ def _decode_fetch(reader: _Reader) -> Fetch:
 
 
 def _decode_stop(reader: _Reader) -> Stop:
-    epoch = reader.number(4)
     channels: list[tuple[Channel, int]] = []
     while reader.left:
         source = reader.address()
@@ -187,4 +185,4 @@ def _decode_stop(reader: _Reader) -> Stop:
         if not is_routable_group(group) or len(channels) == MAX_STOPS:
             raise MalformedMessage("too many channels, or one without a group")
         channels.append((Channel(source, group), seconds))
-    return Stop(epoch, tuple(channels))
+    return Stop(tuple(channels))

@@ -5,7 +5,7 @@ from ipaddress import ip_network
 from typing import NamedTuple
 
 from frmd.frm.settings import FrmTuning
-from mcastlib.addresses import Prefix, PrefixTable
+from mcastlib.addresses import Prefix, PrefixTable, scope_of
 
 BOUNDARY = 0
 """In place of a neighbour's AS: the rule holds for all of them, both ways."""
@@ -25,12 +25,16 @@ class GroupPolicy:
 
     def __init__(self, settings: FrmTuning) -> None:
         self.rules = tuple({rule[:3]: rule for rule in _rules_of(settings)}.values())
+        self.home_scope = settings.ipv6_home_scope
         self._tables: dict[tuple[int, bool], PrefixTable[bool]] = {}
         for asn, outbound, groups, allow in self.rules:
             self._tables.setdefault((asn, outbound), PrefixTable())[groups] = allow
 
     def crosses_boundary(self, group: bytes) -> bool:
-        return self.allows(BOUNDARY, False, group)
+        return scope_of(group) > self.home_scope and self.allows(BOUNDARY, False, group)
+
+    def admits(self, asn: int, group: bytes) -> bool:
+        return self.crosses_boundary(group) and self.allows(asn, False, group)
 
     def allows(self, asn: int, outbound: bool, group: bytes) -> bool:
         """By the neighbour's rules alone."""

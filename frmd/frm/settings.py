@@ -90,6 +90,7 @@ class FrmTuning(Section):
     stop_quota: Annotated[Count, Field(ge=0, le=MAX_STOPS)] = 100
     stop_time: Annotated[Count, Field(ge=0, le=MAX_STOP_TIME)] = 120
     boundaries: _Groups = ()
+    ipv6_home_scope: Annotated[Count, Field(ge=2, le=13)] = 5
     policies: tuple[NeighborPolicy, ...] = ()
     aggregate: tuple[Asn, ...] = ()
 

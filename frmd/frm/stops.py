@@ -37,7 +37,6 @@ class Rules:
         self.changes: dict[NeighborChannel, bool] = {}
         """Rules that have come or gone, until the caller takes them."""
         self.timers: Timers[NeighborChannel] = Timers()
-        self._epochs: dict[int, int] = {}
         self._quota = settings.stop_quota
         self._directory = directory
         self._counters = counters
@@ -60,16 +59,16 @@ class Rules:
             if not self.stops(asn, channel):
                 self.held.setdefault(asn, set()).add(channel)
                 self.changes[NeighborChannel(asn, channel)] = True
-            self._epochs[asn] = request.epoch
             self.timers.start(NeighborChannel(asn, channel), now + seconds)
         return Stopped(quota)
 
-    def carrier_changed(self, carrier: Carrier) -> None:
-        for asn in self.held.keys() & carrier.hops[:-1]:
-            self._drop(asn, [c for c in self.held[asn] if carrier.behind or carrier.wants(c)])
-        # A domain that has restarted no longer knows what it would have to take back.
-        if self._epochs.get(carrier.origin, carrier.param.epoch) != carrier.param.epoch:
-            self._drop(carrier.origin, list(self.held[carrier.origin]))
+    def carrier_changed(self, old: Carrier | None, new: Carrier | None) -> None:
+        if new:
+            for asn in [asn for asn in self.held if new.lies_behind(asn)]:
+                self._drop(asn, [c for c in self.held[asn] if new.behind or new.wants(c)])
+        # A border that has gone or restarted cannot take back what it asked for.
+        if old and old.origin in self.held and (new is None or new.param.epoch != old.param.epoch):
+            self._drop(old.origin, list(self.held[old.origin]))
 
     def advance(self, now: float) -> None:
         for asn, channel in self.timers.expire(now):
@@ -78,7 +77,7 @@ class Rules:
     def _wanted_beyond(self, asn: int, channel: Channel) -> bool:
         directory = self._directory
         unsure = (directory.carriers[prefix] for prefix in directory.behind)
-        return any(asn in each.hops[:-1] for each in (*directory.matching(channel), *unsure))
+        return any(each.lies_behind(asn) for each in (*directory.matching(channel), *unsure))
 
     def _drop(self, asn: int, channels: Iterable[Channel]) -> None:
         for channel in channels:
@@ -86,16 +85,18 @@ class Rules:
             self.timers.stop(NeighborChannel(asn, channel))
             self.changes[NeighborChannel(asn, channel)] = False
         if asn in self.held and not self.held[asn]:
-            del self.held[asn], self._epochs[asn]
+            del self.held[asn]
 
 
 @dataclass(slots=True)
 class _Upstream:
+    asn: int
     asked: dict[Channel, float] = field(default_factory=dict)
     """When each request runs out."""
     quota: int = MAX_STOPS
     held_until: float = -math.inf
     """Until then it may hold a rule of ours, so a request that takes one back must get through."""
+    failures: int = 0
     busy: bool = False
     changed: bool = False
 
@@ -103,8 +104,7 @@ class _Upstream:
 class Request:
     """Send `request` to `to`, and feed the answer to `receive`."""
 
-    def __init__(self, asn: int, to: Endpoint, request: Stop, attempt: int) -> None:
-        self.asn = asn
+    def __init__(self, to: Endpoint, request: Stop, attempt: int) -> None:
         self.to = to
         self.request = request
         self.attempt = attempt
@@ -117,15 +117,13 @@ class Request:
 
 
 class Requests:
-    def __init__(
-        self, settings: FrmSettings, directory: Directory, counters: Counter[str], epoch: int
-    ) -> None:
-        self.upstreams: dict[int, _Upstream] = {}
-        self.timers: Timers[int] = Timers()
+    """We ask every forwarder of the previous hop, since any of its borders may be sending."""
+
+    def __init__(self, settings: FrmSettings, directory: Directory, counters: Counter[str]) -> None:
+        self.upstreams: dict[Endpoint, _Upstream] = {}
+        self.timers: Timers[Endpoint] = Timers()
         self._suspects: set[NeighborChannel] = set()
-        self._failures: Counter[int] = Counter()
         self._seconds = settings.stop_time
-        self._epoch = epoch
         self._directory = directory
         self._counters = counters
 
@@ -134,61 +132,61 @@ class Requests:
         persistent, self._suspects = unwanted & self._suspects, unwanted
         self._forget_lapsed(now)
         for asn, channel in persistent if self._seconds else ():
-            if asn not in self.upstreams and len(self.upstreams) >= MAX_NEIGHBORS:
-                continue
-            upstream = self.upstreams.setdefault(asn, _Upstream())
-            until = upstream.asked.get(channel)
-            if until is None and len(upstream.asked) >= upstream.quota:
-                continue
-            if until is None or now > until - self._seconds + _ASK_AGAIN:
-                self._counters["stops_asked"] += 1
-                upstream.asked[channel] = upstream.held_until = now + self._seconds
-                self._send_soon(asn, now)
+            for forwarder in self._directory.forwarders(asn):
+                if forwarder in self.upstreams or len(self.upstreams) < MAX_NEIGHBORS:
+                    self.upstreams.setdefault(forwarder, _Upstream(asn))
+                    self._ask(forwarder, channel, now)
 
     def take_back(self, wanted: Callable[[Channel], bool], now: float) -> None:
-        for asn, upstream in self.upstreams.items():
+        for forwarder, upstream in self.upstreams.items():
             for channel in [channel for channel in upstream.asked if wanted(channel)]:
                 del upstream.asked[channel]
-                self._send_soon(asn, now)
+                self._send_soon(forwarder, now)
 
     def start_due(self, now: float) -> list[Request]:
         started = []
-        for asn in self.timers.expire(now):
-            upstream = self.upstreams[asn]
-            if not self._directory.runs_frm(asn):
-                self.timers.start(asn, now + _RETRY)
-                continue
+        for forwarder in self.timers.expire(now):
+            upstream = self.upstreams[forwarder]
             upstream.busy, upstream.changed = True, False
             left = (
                 (c, math.ceil(until - now)) for c, until in upstream.asked.items() if until > now
             )
-            stop = Stop(self._epoch, tuple(left))
-            started.append(Request(asn, self._directory.forwarder(asn), stop, self._failures[asn]))
+            started.append(Request(forwarder, Stop(tuple(left)), upstream.failures))
         return started
 
     def finish(self, request: Request, now: float) -> None:
-        upstream = self.upstreams[request.asn]
+        upstream = self.upstreams[request.to]
         upstream.busy = False
         if request.quota is None:
             self._counters["stop_not_sent"] += 1
-            self._failures[request.asn] += 1
-            self.timers.start(request.asn, now + _RETRY)
+            upstream.failures += 1
+            self.timers.start(request.to, now + _RETRY)
             return
-        del self._failures[request.asn]
-        upstream.quota = min(MAX_STOPS, request.quota)
+        upstream.failures, upstream.quota = 0, min(MAX_STOPS, request.quota)
         if upstream.changed:
-            self.timers.start(request.asn, now)
+            self.timers.start(request.to, now)
 
-    def _send_soon(self, asn: int, now: float) -> None:
+    def _ask(self, forwarder: Endpoint, channel: Channel, now: float) -> None:
+        upstream = self.upstreams[forwarder]
+        if channel in upstream.asked:
+            due = now > upstream.asked[channel] - self._seconds + _ASK_AGAIN
+        else:
+            due = len(upstream.asked) < upstream.quota
+        if due:
+            self._counters["stops_asked"] += 1
+            upstream.asked[channel] = upstream.held_until = now + self._seconds
+            self._send_soon(forwarder, now)
+
+    def _send_soon(self, forwarder: Endpoint, now: float) -> None:
         # One at a time, so that an old list never overtakes a new one.
-        self.upstreams[asn].changed = True
-        if not self.upstreams[asn].busy:
-            self.timers.start(asn, now)
+        self.upstreams[forwarder].changed = True
+        if not self.upstreams[forwarder].busy:
+            self.timers.start(forwarder, now)
 
     def _forget_lapsed(self, now: float) -> None:
-        for asn, upstream in list(self.upstreams.items()):
+        for forwarder, upstream in list(self.upstreams.items()):
             upstream.asked = {c: until for c, until in upstream.asked.items() if until > now}
             # Its rules may outlast ours by the second to which we round, and the time in transit.
             if now > upstream.held_until + _ASK_AGAIN and not upstream.busy:
-                del self.upstreams[asn], self._failures[asn]
-                self.timers.stop(asn)
+                del self.upstreams[forwarder]
+                self.timers.stop(forwarder)

@@ -1,7 +1,8 @@
 """Whose packets we accept, and which edges we test in them.
 
-A source's path through us is one that we advertised, so its next FRM hop after us is our own next
-hop for that route. Any other match in a header is a false positive, and is never tested.
+A source's path through us is one that we advertised, so its next FRM hop after us is the next
+hop that one of our borders has for that route. Any other match in a header is a false positive,
+and is never tested.
 
 Sources learn of a route change after we do. So whatever stops being true lingers for a while:
 their old headers keep working until the new ones arrive.
@@ -51,17 +52,23 @@ class _Use(NamedTuple):
 
 class TransitTable:
     def __init__(
-        self, settings: FrmSettings, directory: Directory, is_customer: Mapping[int, bool]
+        self,
+        settings: FrmSettings,
+        directory: Directory,
+        is_customer: Mapping[int, bool],
+        other_borders: Mapping[bytes, int],
     ) -> None:
         """`is_customer` covers the neighbouring ASes to which our own policy exports FRM routes."""
         self.current = Transit()
         self.senders_stale = True
         self._settings = settings
         self._directory = directory
-        self._is_customer = is_customer
+        # We cannot tell what our other borders offer to whom.
+        self._is_customer = {} if other_borders else is_customer
+        self._other_borders = other_borders
         self._crossing: dict[int, set[Prefix]] = {}
         self._moved: set[Prefix] = set()
-        self._use_of: dict[Prefix, _Use] = {}
+        self._use_of: dict[Prefix, list[_Use]] = {}
         self._uses: Counter[_Use] = Counter()
         self._next_hops: _Lingering[NextHop] = _Lingering(settings.linger)
         self._senders: _Lingering[tuple[bytes, Sender]] = _Lingering(settings.linger)
@@ -76,11 +83,11 @@ class TransitTable:
 
     def carrier_changed(self, prefix: Prefix, old: Carrier | None, new: Carrier | None) -> None:
         """It has come, gone or moved."""
-        for asn in old.hops if old else ():
+        for asn in _crossed(old):
             self._crossing[asn].remove(prefix)
             if not self._crossing[asn]:
                 del self._crossing[asn]
-        for asn in new.hops if new else ():
+        for asn in _crossed(new):
             self._crossing.setdefault(asn, set()).add(prefix)
         self._moved.add(prefix)
         if old and new and old.param.addresses == new.param.addresses:
@@ -104,12 +111,12 @@ class TransitTable:
         directory = self._directory
         while self._moved:
             prefix = self._moved.pop()
-            if use := self._use_of.pop(prefix, None):
-                self._uses[use] -= 1
+            self._uses.subtract(self._use_of.pop(prefix, ()))
             if carrier := directory.carriers.get(prefix):
-                first, *beyond = directory.frm_hops(carrier)
-                self._use_of[prefix] = use = _Use(first, not beyond, carrier.customers_only)
-                self._uses[use] += 1
+                paths = (directory.frm_hops(carrier, hops) for hops in carrier.paths)
+                uses = [_Use(path[0], len(path) == 1, carrier.customers_only) for path in paths]
+                self._use_of[prefix] = uses
+                self._uses.update(uses)
         self._uses = +self._uses
         return {
             NextHop(use.next_hop, directory.forwarder(use.next_hop), *use[1:]) for use in self._uses
@@ -127,10 +134,15 @@ class TransitTable:
         known = {address: param.origin for param in params for address in param.sends_from}
         known |= {param.forwarder.address: param.origin for param in params}
         known |= {other.address.packed: other.asn for other in self._settings.known_forwarders}
+        known |= self._other_borders
         return {
             (address, Sender(asn, customer_routes=hidden or self._is_customer.get(asn, True)))
             for address, asn in known.items()
         }
+
+
+def _crossed(carrier: Carrier | None) -> set[int]:
+    return {asn for hops in carrier.paths for asn in hops} if carrier else set()
 
 
 # Facts about one neighbour merge into what allows most. The last address or AS given wins.

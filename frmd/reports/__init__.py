@@ -63,8 +63,13 @@ class Reports:
         }
 
 
-def counter_section(name: str, meanings: Mapping[str, str], counts: Mapping[str, int]) -> Report:
-    return {name: {key: counts.get(key, 0) for key in meanings}, "meanings": {name: meanings}}
+def counter_sections(
+    meanings: Mapping[str, Mapping[str, str]], counts: Mapping[str, Mapping[str, int]]
+) -> Report:
+    listed = {
+        name: {key: counts[name].get(key, 0) for key in keys} for name, keys in meanings.items()
+    }
+    return {**listed, "meanings": meanings}
 
 
 def _merge(parts: list[Report]) -> Report:

@@ -9,7 +9,7 @@ from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
 from frmd.control import Report
 from frmd.exabgp import Supervisor
-from frmd.reports import counter_section
+from frmd.reports import counter_sections
 
 MEANINGS = {"bgp": speaker.COUNTERS | router.COUNTERS}
 
@@ -81,4 +81,4 @@ class BgpReporter:
 
     async def _counters(self) -> Report:
         bgp = await self._link.inspect() or _ABSENT
-        return counter_section("bgp", MEANINGS["bgp"], bgp.counters)
+        return counter_sections(MEANINGS, {"bgp": bgp.counters})

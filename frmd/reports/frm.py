@@ -12,7 +12,7 @@ from frmd.frm.cache import Plan
 from frmd.frm.directory import Carrier, one_per_domain
 from frmd.frm.settings import FrmSettings
 from frmd.frm_service import FrmService
-from frmd.reports import counter_section
+from frmd.reports import counter_sections
 from mcastlib.addresses import ANY_SOURCE, Channel, text
 from mcastlib.forwarding import NeighborChannel, Usage
 
@@ -132,8 +132,8 @@ class FrmReporter:
 
         return {
             "asked_by_us": [
-                describe(NeighborChannel(asn, channel), until)
-                for asn, upstream in self._border.requests.upstreams.items()
+                describe(NeighborChannel(upstream.asn, channel), until) | {"forwarder": str(to)}
+                for to, upstream in self._border.requests.upstreams.items()
                 for channel, until in upstream.asked.items()
             ],
             "asked_of_us": [
@@ -145,13 +145,10 @@ class FrmReporter:
         engines = self._service.engine.counters()
         total = sum(engines.values(), Counter[str]())
         counts = {"packets": total, "drops": total, "frm": self._border.counters}
-        report: Report = {}
-        for name, meanings in MEANINGS.items():
-            report |= counter_section(name, meanings, counts[name])
         by_engine = {
             engine: {n: count[n] for n in counters.NAMES} for engine, count in engines.items()
         }
-        return report | {"engines": by_engine, "meanings": MEANINGS}
+        return counter_sections(MEANINGS, counts) | {"engines": by_engine}
 
     def _members(self, group: bytes) -> Report:
         remote = one_per_domain(self._border.directory.matching(Channel(ANY_SOURCE, group)))

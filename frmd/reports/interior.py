@@ -1,17 +1,26 @@
-"""Reports on the LANs and their members."""
+"""Reports on the LANs, the domain's other borders, and their members."""
 
-from frmd import interior
+from collections import Counter
+
 from frmd.control import Report
-from frmd.reports import counter_section
+from frmd.interior import Interior, listeners, sharing
+from frmd.reports import counter_sections
 from mcastlib.addresses import text
+from mcastlib.forwarding import Endpoint
 
-MEANINGS = {"igmp": interior.COUNTERS}
+MEANINGS = {"igmp": listeners.COUNTERS, "mld": listeners.COUNTERS, "borders": sharing.COUNTERS}
 
 
 class InteriorReporter:
-    def __init__(self, inside: interior.Interior) -> None:
+    def __init__(self, inside: Interior, ours: bytes) -> None:
         self._inside = inside
-        self.topics = {"status": self._status, "groups": self._groups, "counters": self._counters}
+        self._ours = ours
+        self.topics = {
+            "status": self._status,
+            "groups": self._groups,
+            "borders": self._borders,
+            "counters": self._counters,
+        }
         self.group_topics = {"members": lambda group: {"local": self._members(group)}}
 
     async def _status(self) -> Report:
@@ -22,27 +31,61 @@ class InteriorReporter:
             "lans": [
                 {
                     "lan": each.lan.name,
+                    "protocol": each.protocol,
                     "address": text(each.router.address),
                     "querier": text(each.router.querier),
                 }
-                for each in self._inside.lans.values()
+                for each in self._inside.listeners
             ],
             "groups": [
                 {"group": text(group), **local}
-                for group in sorted(self._inside.members.groups)
+                for group in sorted(self._inside.members.groups, key=lambda g: (len(g), g))
                 for local in self._members(group)
             ],
         }
 
+    async def _borders(self) -> Report:
+        inside = self._inside
+        forwarders = {
+            each.lan.name: inside.elections[index].forwarder
+            if index in inside.elections
+            else self._ours
+            for index, each in inside.lans.items()
+        }
+        in_step = inside.sharing.in_step if inside.sharing else {}
+        return {
+            "borders": [
+                {"address": text(other.address), "state": "up" if up else "down"}
+                for other, up in in_step.items()
+            ],
+            "lans": [
+                {
+                    "lan": name,
+                    "forwarder": text(address) if address else None,
+                    "here": address == self._ours,
+                }
+                for name, address in forwarders.items()
+            ],
+        }
+
     async def _counters(self) -> Report:
-        return counter_section("igmp", MEANINGS["igmp"], self._inside.counters())
+        counts = {
+            "igmp": Counter[str](),
+            "mld": Counter[str](),
+            "borders": self._inside.border_counters,
+        }
+        for each in self._inside.listeners:
+            counts[each.protocol] += each.counters()
+        return counter_sections(MEANINGS, counts)
 
     def _members(self, group: bytes) -> list[Report]:
         return [
             {
-                "lan": self._inside.lans[lan].lan.name,
+                "lan": None if isinstance(target, Endpoint) else self._inside.lans[target].lan.name,
+                "border": text(target.address) if isinstance(target, Endpoint) else None,
+                "known_by": known_by,
                 "mode": "exclude" if interest.exclude else "include",
                 "sources": [text(source) for source in sorted(interest.sources)],
             }
-            for lan, interest in self._inside.members.groups.get(group, {}).items()
+            for (target, known_by), interest in self._inside.members.groups.get(group, {}).items()
         ]

@@ -1,7 +1,11 @@
-"""Queries and reports. Versions are IGMP's; addresses are packed."""
+"""Queries and reports. Addresses are packed. Versions are IGMP's: MLDv1 is 2, and MLDv2 is 3."""
 
 from dataclasses import dataclass
 from enum import IntEnum
+
+
+class MalformedMessage(Exception):
+    pass
 
 
 class RecordType(IntEnum):

@@ -1,4 +1,4 @@
-"""One LAN's IGMP router: querier election and group states (RFC 3376 6 and 7.3).
+"""One LAN's IGMP or MLD router: querier election and group states (RFC 3376 6 and 7.3).
 
 The names are the RFC's. A group in INCLUDE mode has `requested` sources, each on a timer. In
 EXCLUDE mode it also has a group timer and `excluded` sources, whose timers have run out.
@@ -15,7 +15,7 @@ from mcastlib.addresses import is_multicast, is_routable_group, is_source_specif
 from mcastlib.timers import Timers
 from migp.igmp.messages import Message, Query, Record, RecordType, Report
 from migp.igmp.settings import IgmpSettings
-from migp.members import Interest
+from migp.interest import Interest
 
 FIRST_RESPONSE = 1.0
 """The time that hosts have to answer the very first query."""
@@ -93,6 +93,7 @@ class Router:
         self.querier = address
         self.counters: Counter[str] = Counter()
         self._settings = settings
+        self._version = settings.version if len(address) == 4 else settings.mld_version + 1
         self._robustness = settings.robustness
         self._query_interval = settings.query_interval
         self._startup_queries_left = settings.robustness
@@ -138,15 +139,13 @@ class Router:
     # Queries that we hear
 
     def _on_query(self, sender: bytes, query: Query, now: float) -> None:
-        if query.version < self._settings.version and query.group is None:
+        if query.version < self._version and query.group is None:
             if not self.counters["other_version_query"]:
-                log.warning(
-                    "%s sends version %d queries; all routers on a LAN should use one version",
-                    *(text(sender), query.version),
-                )
+                log.warning("%s sends older queries; a LAN's routers must agree", text(sender))
             self.counters["other_version_query"] += 1
         # Snooping switches query from the unspecified address, and stand for no election.
-        if any(sender) and sender < self.address:
+        # MLD compares only interface identifiers (RFC 3810 7.6.2).
+        if any(sender) and sender[-8:] < self.address[-8:]:
             self._yield_to(sender, query, now)
         group = self._groups.get(query.group or b"")
         if group is None or query.suppress:
@@ -216,8 +215,8 @@ class Router:
 
     def _for_older_hosts(self, group: _Group, record: Record, now: float) -> Record | None:
         """RFC 3376 7.3.2: an older host cannot object to losing a source, nor (v1) the group."""
-        v1 = now < group.v1_host_until or self._settings.version == 1
-        if not (v1 or now < group.v2_host_until or self._settings.version == 2):
+        v1 = now < group.v1_host_until or self._version == 1
+        if not (v1 or now < group.v2_host_until or self._version == 2):
             return record
         if record.type is RecordType.BLOCK or (v1 and record.type is RecordType.TO_IN):
             return None
@@ -300,7 +299,7 @@ class Router:
             self._timers.start(group.query_timer, now)
 
     def _ask_about_sources(self, group: _Group, sources: Iterable[bytes], now: float) -> None:
-        if self.querier != self.address or self._settings.version < 3:
+        if self.querier != self.address or self._version < 3:
             return
         for source in sources:
             if self._lower(group.timer(source), now + self._last_member_time):
@@ -349,7 +348,7 @@ class Router:
         sources: Iterable[bytes] = (),
         suppress: bool = False,
     ) -> None:
-        version, ours = self._settings.version, (self._robustness, self._query_interval)
+        version, ours = self._version, (self._robustness, self._query_interval)
         if version == 3:
             self._actions.queries.append(
                 Query(3, max_response, group, (*sources,), suppress, *ours)

@@ -7,10 +7,12 @@ from pydantic import Field, model_validator
 from mcastlib.settings import Count, Number, Section
 
 _LONGEST_V2_RESPONSE = 25.5
+_LONGEST_MLD_V1_RESPONSE = 65.5
 
 
 class IgmpSettings(Section):
     version: Annotated[Count, Field(ge=1, le=3)] = 3
+    mld_version: Annotated[Count, Field(ge=1, le=2)] = 2
     robustness: Annotated[Count, Field(ge=1, le=7)] = 2
     query_interval: Annotated[Number, Field(ge=1, le=31744)] = 125.0
     response_interval: Annotated[Number, Field(ge=0.1, le=3174)] = 10.0
@@ -29,5 +31,9 @@ class IgmpSettings(Section):
         if self.version == 2 and self.response_interval > _LONGEST_V2_RESPONSE:
             raise ValueError(
                 f"version 2 carries a response_interval of {_LONGEST_V2_RESPONSE} at most"
+            )
+        if self.mld_version == 1 and self.response_interval > _LONGEST_MLD_V1_RESPONSE:
+            raise ValueError(
+                f"MLDv1 carries a response_interval of {_LONGEST_MLD_V1_RESPONSE} at most"
             )
         return self

@@ -23,6 +23,9 @@ def endpoint(asn):
     return Endpoint(forwarder_of(asn).packed, 6244)
 
 
+SIBLING = endpoint(101)
+
+
 @pytest.fixture
 def border():
     flow = Flow((Tunnel(CUSTOMER, endpoint(CUSTOMER), Shim(US, 1).encode()),))
@@ -41,8 +44,10 @@ def border():
     for lan in (1, 2):
         sources = (ip_network(f"10.{lan}.0.0/24"), ip_network(f"fd00:{lan}::/64"))
         forwarder.add_lan(Lan(lan, "lan", bytes(6), 1500, sources))
+    forwarder.forwarding = {1, 2}
     hops = [(CUSTOMER, False, False), (LEAF, True, False), (PROVIDER, False, True)]
     senders = {endpoint(n).address: Sender(n, n in (CUSTOMER, LEAF)) for n in range(2, 6)}
+    senders[SIBLING.address] = Sender(US, True)
     forwarder.set_transit(Transit(tuple(NextHop(n, endpoint(n), *t) for n, *t in hops), senders))
     return forwarder
 
@@ -114,6 +119,7 @@ def test_transit_follows_the_named_edges_and_strips_the_filter_for_a_leaf(border
         (PEER, header(CUSTOMER), datagram("10.9.0.1", "239.8.0.1"), "blocked_in"),
         (LEAF, header(CUSTOMER), datagram("10.9.0.1", "239.9.0.1"), "blocked_in"),
         (PEER, header(LEAF), datagram("10.9.0.1", "239.2.0.1"), "blocked_out"),
+        (PEER, header(CUSTOMER), datagram("fd00:9::1", "ff15::1"), "blocked_in"),
         (PEER, header(PROVIDER), REMOTE, "off_path"),
         (CUSTOMER, header(CUSTOMER), REMOTE, "unwanted"),
     ],
@@ -143,6 +149,21 @@ def test_an_entry_for_the_source_overrides_that_of_the_group(border):
     border.set_delivery(channel(G, "10.9.0.1"), frozenset())
     assert arrive(border, PEER, header()) == []
     assert targets(arrive(border, PEER, header(), datagram("10.9.0.2", G))) == ["lan1", "lan2"]
+
+
+def test_a_packet_goes_to_our_other_border_once_and_never_comes_back(border):
+    border.set_delivery(channel(G), frozenset([2, SIBLING]))
+    assert set(targets(arrive(border, PEER, header(LEAF)))) == {LEAF, "lan2", 101}
+    assert arrive(border, 101, Shim(ORIGIN, 1)) == []
+    assert targets(arrive(border, 101, Shim(US, 1))) == ["lan2"]
+    assert set(targets(border.from_lan(1, datagram("10.1.0.5", G)))) == {CUSTOMER, "lan2", 101}
+
+
+def test_a_lan_that_another_border_serves_is_left_alone(border):
+    border.set_delivery(channel(G), frozenset([1]))
+    border.forwarding = {2}
+    assert border.from_lan(1, datagram("10.1.0.5", G)) == arrive(border, PEER, header()) == []
+    assert drops(border) == {"not_forwarder": 2}
 
 
 def test_the_memory_of_sightings_is_bounded():

@@ -6,12 +6,12 @@ from hypothesis import strategies as st
 from scapy.layers.inet import IP
 
 from mcastlib.packets import checksum
-from migp.igmp import codec
-from migp.igmp.messages import Query, Record, RecordType, Report
+from migp.igmp import igmp_codec as codec
+from migp.igmp.messages import MalformedMessage, Query, Record, RecordType, Report
 from migp.igmp.router import Router
 from migp.igmp.settings import IgmpSettings
-from migp.members import Interest, Members
-from tests.support.build import channel, packed
+from migp.interest import Interest
+from tests.support.build import packed
 
 IS_IN, IS_EX, TO_IN, TO_EX, ALLOW, BLOCK = RecordType
 G, US, HOST = packed("239.1.1.1"), packed("10.0.0.5"), packed("10.0.0.99")
@@ -237,27 +237,16 @@ def test_a_report_with_auxiliary_data_and_an_unknown_record():
     )
     assert codec.decode(sealed(wire)) == Report(3, (Record(ALLOW, G, sources("a")),))
     for bad in (wire, sealed(wire[:-1]), sealed(bytes.fromhex("1164 0000 00000000 0000"))):
-        with pytest.raises(codec.MalformedMessage):
+        with pytest.raises(MalformedMessage):
             codec.decode(bad)
 
 
 def test_a_report_routed_in_from_afar_is_refused():
     report = sealed(b"\x16\0\0\0" + G)
     assert codec.decode_packet(bytes(IP(dst="10.0.0.5", src="10.0.0.99", proto=2, ttl=1) / report))
-    with pytest.raises(codec.MalformedMessage, match="TTL 60"):
+    with pytest.raises(MalformedMessage, match="TTL 60"):
         codec.decode_packet(bytes(IP(dst="10.0.0.5", src="10.0.0.99", proto=2, ttl=60) / report))
 
 
-def test_lans_merge_into_wanted_channels_and_deliveries():
-    members, any_source, only_a = Members(), channel("239.1.1.1"), channel("239.1.1.1", "10.9.9.97")
-    first = members.update(1, G, Interest(False, sources("a")))
-    assert (first.wanted, first.deliveries) == ({only_a: True}, {only_a: {1}})
-    second = members.update(2, G, Interest(True, sources("a")))
-    assert (second.wanted, second.deliveries) == (
-        {only_a: False, any_source: True},
-        {any_source: {2}},
-    )
-    assert members.update(1, G, None).deliveries == {only_a: frozenset()}
-    last = members.update(2, G, None)
-    assert (last.wanted, last.deliveries) == ({any_source: False}, {only_a: None, any_source: None})
-    assert not members.groups
+def test_the_query_interval_is_never_understated():
+    assert codec.decode(codec.encode_query(Query(3, 10, interval=130))).interval == 136

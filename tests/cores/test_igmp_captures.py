@@ -1,19 +1,31 @@
-"""Real IGMP traffic, replayed into the router and checked against tshark's reading of it."""
+"""Real IGMP and MLD traffic, replayed into the router and checked against tshark's reading."""
 
 import json
 import subprocess
+from dataclasses import replace
 
 import pytest
 from scapy.layers.inet import IP
+from scapy.layers.inet6 import (
+    ICMPv6MLDMultAddrRec,
+    ICMPv6MLReport,
+    ICMPv6MLReport2,
+    IPv6,
+    IPv6ExtHdrHopByHop,
+    RouterAlert,
+)
 from scapy.layers.l2 import Ether
 from scapy.utils import checksum, rdpcap, wrpcap
 
 from mcastlib.addresses import text
-from migp.igmp import codec
+from migp.igmp import igmp_codec, mld_codec
+from migp.igmp.messages import Report
 from migp.igmp.router import Router
 from migp.igmp.settings import IgmpSettings
+from migp.interest import Interest
 from tests.support import DATA
 from tests.support.build import packed
+from tests.support.labs import tshark
 
 CAPTURES = sorted((DATA / "pcap").glob("[Ii][Gg][Mm][Pp]*"))
 
@@ -84,7 +96,7 @@ def test_membership_is_what_tshark_reads(path, tmp_path):
         if (
             IP in frame
             and frame[IP].proto == 2
-            and (heard := codec.decode_packet(bytes(frame[IP])))
+            and (heard := igmp_codec.decode_packet(bytes(frame[IP])))
         ):
             router.receive(*heard, now)
         current = run_to(now)
@@ -103,3 +115,62 @@ def test_membership_is_what_tshark_reads(path, tmp_path):
     expected = {g: s for g, s in said.items() if (s[0] or s[1]) and end - last_heard[g] < 260}
     assert run_to(end) == expected
     assert not router.counters["malformed_message"]
+
+
+def tsharks_listeners(path):
+    """The groups that some host with an address has joined from any source."""
+    fields = (
+        "-eipv6.src",
+        "-eicmpv6.mld.multicast_address",
+        "-eicmpv6.mldr.mar.multicast_address",
+        "-eicmpv6.mldr.mar.record_type",
+    )
+    joined = set()
+    for row in tshark(path, "-Y", "icmpv6.type == 131 || icmpv6.type == 143", "-Tfields", *fields):
+        source, v1_group, groups, kinds = row.split("\t")
+        assert set(kinds.split(",")) <= {"", "2", "4"}
+        joined |= set((v1_group or groups).split(",")) if source != "::" else set()
+    return joined
+
+
+def generated_mld_capture(path):
+    link = Ether(src="02:00:00:00:00:01", dst="33:33:00:00:00:16")
+    link /= IPv6(src="fe80::1", dst="ff02::16", hlim=1) / IPv6ExtHdrHopByHop(
+        options=[RouterAlert()]
+    )
+    records = [ICMPv6MLDMultAddrRec(rtype=4, dst=group) for group in ("ff02::1:ff00:1", "ff02::fb")]
+    wrpcap(
+        str(path),
+        [link / ICMPv6MLReport(mladdr="ff02::9"), link / ICMPv6MLReport2(records=records)],
+    )
+    return path
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["generated", *(n for n in ("IPv6_NDP.cap", "icmpv6.pcap") if (DATA / "pcap" / n).exists())],
+)
+def test_listeners_are_what_tshark_reads(name, tmp_path):
+    """These hosts join only link-local groups, which are read and rightly never routed.
+
+    So each record is also given to a second router with its scope made global.
+    """
+    path = (
+        generated_mld_capture(tmp_path / "mld.pcap")
+        if name == "generated"
+        else DATA / "pcap" / name
+    )
+    as_captured, widened = (Router(packed("fe80::1"), IgmpSettings(), 0) for _ in range(2))
+    for frame in rdpcap(str(path)):
+        sender, message = mld_codec.decode_packet(bytes(frame[IPv6])) or (None, None)
+        if isinstance(message, Report):
+            as_captured.receive(sender, message, 0)
+            records = tuple(replace(r, group=b"\xff\x0e" + r.group[2:]) for r in message.records)
+            widened.receive(sender, replace(message, records=records), 0)
+    expected = {group.replace("ff02", "ff0e"): Interest(True) for group in tsharks_listeners(path)}
+    assert (
+        {text(group): each for group, each in widened.advance(0).interests.items()}
+        == expected
+        != {}
+    )
+    assert as_captured.advance(0).interests == {}

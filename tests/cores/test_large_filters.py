@@ -223,7 +223,7 @@ EXAMPLES = [
     Fetch(ip_network("2001:db8::/48"), 4 << 20, (bytes(16),) * 64, (bytes(8),) * 512),
     Block(511, bytes(8192)),
     Fetched(),
-    Stop(7, ((channel("239.1.1.1", "192.0.2.9"), 120), (channel("ff0e::1", "2001:db8::1"), 1))),
+    Stop(((channel("239.1.1.1", "192.0.2.9"), 120), (channel("ff0e::1", "2001:db8::1"), 1))),
     Stopped(100),
     Refused(Reason.BUSY),
 ]
@@ -232,8 +232,8 @@ EXAMPLES = [
 def test_message_vectors():
     fetch = "0101002b 04c0000200 18 00000200 01" + "00" * 16 + "61" * 8 + "62" * 8
     assert messages.encode(EXAMPLES[0]) == bytes.fromhex(fetch)
-    stop = Stop(7, EXAMPLES[4].channels[:1])
-    assert messages.encode(stop) == bytes.fromhex("0104000f 00000007 04 c0000209 ef010101 0078")
+    stop = Stop(EXAMPLES[4].channels[:1])
+    assert messages.encode(stop) == bytes.fromhex("0104000b 04 c0000209 ef010101 0078")
 
 
 @given(st.sampled_from(EXAMPLES), st.integers(0, 60), st.integers(0, 255))

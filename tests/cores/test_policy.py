@@ -137,7 +137,7 @@ def test_a_stop_never_cuts_off_a_member_further_down():
 
     # Not even if the domain in between asks for it.
     source = internet.domains[1]
-    request = Stop(2, ((channel(G, source.host), 100),))
+    request = Stop(((channel(G, source.host), 100),))
     source.border.answer(forwarder_of(2).packed, request, internet.now)
     internet.converge()
     assert internet.send(1, G).deliveries == {3: 1}
@@ -157,7 +157,7 @@ def test_an_aggregator_takes_its_stop_back_when_a_customer_joins():
 def test_stops_have_a_quota_and_end_when_the_asker_restarts():
     internet = tree_of({2: 1}, stop_quota=2)
     border = internet.domains[1].border
-    request = Stop(2, tuple((channel(nth_group(n), "10.0.0.1"), 100) for n in range(5)))
+    request = Stop(tuple((channel(nth_group(n), "10.0.0.1"), 100) for n in range(5)))
     assert border.answer(forwarder_of(2).packed, request, 0) == [Stopped(2)]
     assert (len(border.rules.held[2]), border.counters["stop_over_quota"]) == (2, 3)
     internet.domains[2].border = Border(2, internet.domains[2].settings, {}, epoch=77)

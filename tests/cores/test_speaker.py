@@ -117,6 +117,35 @@ def test_import_limits():
     assert speaker.counters == {"not_accepted": 2, "too_many_prefixes": 1}
 
 
+def test_between_borders_preference_and_relation_travel_and_the_tag_stays_inside():
+    def border(us, other, relation):
+        inside = {"address": address(other), "local_address": address(us)}
+        outside = {"address": address(us + 1), "local_address": address(us), "asn": us + 1}
+        settings = BgpSettings(
+            borders=[inside], neighbors=[outside | {"relation": relation, "frm": True}]
+        )
+        speaker = StandaloneSpeaker(1, settings)
+        for peer in (other, us + 1):
+            speaker.session_up(address(peer))
+        return speaker
+
+    for relation, passed_on in (("customer", True), ("peer", False)):
+        near, far = border(10, 20, "provider"), border(20, 10, relation)
+        hear(near, 11, others=(PARAM,))
+        far.announce(Route(P, address(10), replace(offered(near)[20], med=12345)))
+        assert offered(far) == (
+            {21: PathAttributes(AsPath((sequence(1, 11, 9),)), others=(PARAM,))}
+            if passed_on
+            else {}
+        )
+
+    # Each prefers its own provider, and knows which path the other has advertised.
+    far = border(20, 10, "provider")
+    far.announce(Route(P, address(10), offered(near)[20]))
+    hear(far, 21, others=(PARAM,))
+    assert (far.carriers[P].hops, far.carriers[P].other_hops) == ((21, 9), ((11, 9),))
+
+
 def test_no_export_is_honoured():
     speaker = speaker_with()
     hear(speaker, 2, others=(RawAttribute(8, 0xC0, bytes.fromhex("00010002ffffff01")),))

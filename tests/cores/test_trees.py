@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from dataclasses import replace
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -167,6 +168,14 @@ def test_next_hops_and_what_lingers_after_a_route_moves():
     assert border.deadline == 110
     border.advance(110)
     assert hops_of(border) == {2: (True, False), 3: (False, True)}
+
+
+def test_a_path_that_another_border_has_chosen_keeps_its_next_hop_and_its_filter():
+    route = replace(carrier_route([2, 4]), other_hops=((3, 4),))
+    assert hops_of(border_with(carrier_route([2]), carrier_route([2, 3]), route)) == {
+        2: (False, False),
+        3: (False, False),
+    }
 
 
 def test_a_peer_is_held_to_its_routes_unless_it_could_be_behind_a_plain_customer():

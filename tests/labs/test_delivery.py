@@ -1,28 +1,15 @@
 """Plain UDP sockets across real daemons, on both engines."""
 
-import random
 import socket
 from collections import Counter
-from contextlib import ExitStack
 
 import pytest
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
+from tests.support.figure1 import DOMAINS, every_host_sends
 from tests.support.labs import ENGINES, PORT, Stream, collect, drain, fresh_group, lab_up, wait_for
 
-# Figure 1 of the paper, with two LANs in as7, two hosts on as4's LAN, and a peering.
-DOMAINS = {
-    "as1": {"asn": 65001, "providers": ["as2"]},
-    "as2": {"asn": 65002},
-    "as3": {"asn": 4200000003, "providers": ["as1"]},
-    "as4": {"asn": 65004, "providers": ["as2"], "hosts": 2},
-    "as5": {"asn": 65005, "providers": ["as2"], "peers": ["as7"]},
-    "as6": {"asn": 65006, "providers": ["as2", "as3"]},
-    "as7": {"asn": 65007, "providers": ["as3"], "hosts": 2, "lans": 2},
-}
-MEMBERS = ["as3-h1", "as4-h1", "as4-h2", "as6-h1", "as7-h1", "as7-h2"]  # as3 is a transit domain
-BYSTANDERS = ["as1", "as2", "as5"]
 _UDP_SEGMENT = 103
 
 
@@ -31,31 +18,6 @@ def bed(request):
     with lab_up(DOMAINS, request.param) as bed:
         assert bed.ask("as1", "status")["dataplane"] == request.param
         yield bed
-
-
-def every_host_sends(bed, size):
-    """Every member gets each packet once, and no LAN without a member gets any."""
-    group, rng = fresh_group(), random.Random(size)
-    with ExitStack() as stack:
-        members = {host: stack.enter_context(bed.member(host, group)) for host in MEMBERS}
-        taps = {name: stack.enter_context(bed.tap(f"{name}-h1", "eth0")) for name in BYSTANDERS}
-        bed.await_members(group, {host[:3] for host in MEMBERS})
-        bed.await_lans("as7", group, 2)
-        for number, host in enumerate(bed.topology.hosts):
-            payloads = [(bytes([number * 8 + n]) + rng.randbytes(size))[:size] for n in range(8)]
-            with bed.sender(host, dont_fragment=size <= 1472) as sender:
-                # Two rounds: the first meets an empty cache, and the second a filled one.
-                for part in (payloads[:4], payloads[4:]):
-                    for payload in part:
-                        sender.sendto(payload, (group, PORT))
-                    for name, member in members.items():
-                        assert sorted(collect(member, 4)) == part, f"from {host} at {name}"
-        assert drain(*members.values()) == []
-        for name, tap in taps.items():
-            frames = map(Ether, drain(tap, quiet=0))
-            senders = {frame[IP].src for frame in frames if IP in frame and frame[IP].dst == group}
-            assert senders == {bed.address(f"{name}-h1")}
-    return group
 
 
 @pytest.mark.parametrize("size", [1, 1316, 1472, 8000])
@@ -127,7 +89,7 @@ def test_a_program_on_the_border_still_hears_its_lan(bed):
     group = fresh_group()
     with bed.inside("as1"), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as local:
         local.bind((group, PORT))
-        lan = bed.topology.borders["as1"].segments[0].border.address.ip.packed
+        lan = bed.topology.borders["as1"].lan_ports[0].address.ip.packed
         local.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, socket.inet_aton(group) + lan)
         with bed.member("as6-h1", group) as member, bed.sender("as1-h1") as sender:
             bed.await_members(group, ["as6"])

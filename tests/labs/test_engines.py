@@ -1,6 +1,7 @@
 """Both engines get the same frames, sound and malformed, and must match the model on every one."""
 
 import asyncio
+import math
 import os
 import random
 import socket
@@ -70,7 +71,7 @@ POLICY = GroupPolicy(
 
 
 def group(number, v6):
-    return f"ff0e::{number}" if v6 else f"239.0.0.{number}"
+    return f"ff{'15' if number == 7 else '0e'}::{number}" if v6 else f"239.0.0.{number}"
 
 
 def host(lan, number, v6):
@@ -82,6 +83,9 @@ def endpoint(asn):
     return Endpoint(
         packed(f"fd00::{asn:x}") if asn % 2 else forwarder_of(asn).packed, 6244 + asn % 3
     )
+
+
+SIBLINGS = (Endpoint(forwarder_of(60).packed, 6244), Endpoint(packed("fd00::61"), 6244))
 
 
 def header(rng, origin, size=None):
@@ -105,9 +109,12 @@ def flow_source(key, size):
 
 def program(target):
     hops = tuple(NextHop(asn, endpoint(asn), asn % 3 == 0, asn % 4 == 0) for asn in NEXT_HOPS)
-    target.set_transit(Transit(hops, {endpoint(n).address: Sender(n, n < 4) for n in range(2, 6)}))
+    senders = {endpoint(n).address: Sender(n, n < 4) for n in range(2, 6)}
+    target.set_transit(
+        Transit(hops, senders | {each.address: Sender(US, True) for each in SIBLINGS})
+    )
     for v6 in (False, True):
-        for number, lans in enumerate(([11], [11, 12], [12], [11, 12]), 1):
+        for number, lans in enumerate(([11], [11, 12, *SIBLINGS], [SIBLINGS[1]], [11, 12]), 1):
             target.set_delivery(channel(group(number, v6)), frozenset(lans))
         target.set_delivery(channel(group(2, v6), host(1, 6, v6)), frozenset())
         target.set_delivery(channel(group(5, v6), host(1, 5, v6)), frozenset([12]))
@@ -164,11 +171,11 @@ def from_a_lan(rng):
 
 
 def from_a_tunnel(rng):
-    head = header(rng, rng.choice([50] * 20 + [US]))._replace(sequence=rng.randrange(200) << 28)
+    head = header(rng, rng.choice([50] * 10 + [US]))._replace(sequence=rng.randrange(200) << 28)
     twists = [{"hash_count": rng.randrange(4)}, {"tree": b"\xf7" * 12}, {"tree": bytes(600)}]
     head = head._replace(**rng.choice(twists)) if rng.random() < 0.1 else head
     payload = damage(rng, head.encode() + inner(rng)[0], reach=rng.choice([6, head.size + 20]))
-    sender = endpoint(rng.choice([2, 3, 4, 5] * 5 + [76, 77])).address
+    sender = rng.choice([*map(endpoint, [2, 3, 4, 5] * 5 + [76, 77]), *SIBLINGS * 2]).address
     to = rng.choice([each.address for each in OURS if len(each.address) == len(sender)])
     outer = (IP if len(to) == 4 else IPv6)(src=str(ip_address(sender)), dst=str(ip_address(to)))
     outer /= UDP(sport=9, dport=6244, chksum=rng.choice([0] * 9 + [None])) / payload
@@ -300,9 +307,13 @@ def wires():
 
 
 def engine_for(name, relays=False):
-    wiring = Wiring(US, tuple(OURS), 1500, LANS, (PORTS["wan"],), flow_source, POLICY, relays)
+    wiring = Wiring(
+        US, tuple(OURS), 1500, LANS, (PORTS["wan"],), flow_source, POLICY, relays, SIBLINGS
+    )
     engine, _ = start_engine(name, wiring)
     program(engine)
+    for lan in LANS:
+        engine.set_forwarder(lan.index, math.inf)
     return engine
 
 
@@ -311,12 +322,16 @@ async def compare(name, relays, wires):
     for lan in LANS:
         model.add_lan(lan)
     program(model)
+    model.forwarding = {lan.index for lan in LANS}
 
     def counted():
         return sum(engine.counters().values(), Counter()) - Counter(passed_up=1 << 30)
 
     try:
         for number, (port, frame, arguments) in enumerate(cases(seed=relays, count=3000)):
+            if number == 2500:  # our right to forward on a LAN runs out
+                model.forwarding.remove(PORTS["lan2"])
+                engine.set_forwarder(PORTS["lan2"], asyncio.get_running_loop().time() - 1)
             expected, seen = predict(model, port, arguments), Counter()
             wires[port].send(frame)
             for attempt in range(2000):

@@ -34,13 +34,18 @@ class Domain:
         )
         is_customer = {other: p["relation"] == "customer" for other, p in neighbors.items()}
         self.border = Border(
-            asn, self.settings, is_customer, asn, lambda c: self.forwarder.lans_of(c)
+            asn,
+            self.settings,
+            is_customer,
+            asn,
+            lambda c: c.any_source in self.forwarder.deliveries,
         )
         relays = bool(self.settings.aggregate)
         self.forwarder = Forwarder(
             asn, self.border.flow, self.border.policy, relays, first_sequence=0
         )
         self.forwarder.add_lan(Lan(LAN, "lan", bytes(6), 1500, (ip_network(self.host),)))
+        self.forwarder.forwarding.add(LAN)
 
     def advance(self, now):
         """Returns the errands that it has for other forwarders."""

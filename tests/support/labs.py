@@ -10,27 +10,33 @@ import sys
 import threading
 import time
 from collections import Counter
+from ipaddress import ip_address
 
 import tomli_w
 
 from exacast.lab import convergence, lifecycle, namespaces, nodes
 from exacast.lab.spec import LabSpec
 from mcastlib.errors import Failure
+from mcastlib.host import join, set_ttl
 from mcastlib.settings import read_toml
 from tests.support import ROOT
 
 PORT = 5004
 ENGINES = ["ebpf", "socket"]
 
-_IP_MTU_DISCOVER, _PMTUDISC_DO, _IP_ADD_SOURCE_MEMBERSHIP, _SO_RCVBUFFORCE = 10, 2, 39, 33
+_IP_MTU_DISCOVER, _PMTUDISC_DO, _SO_RCVBUFFORCE = 10, 2, 33
 _ETH_P_ALL = 3
 _numbers = itertools.count(1)
 
 
-def fresh_group():
+def fresh_group(family=4):
     """One that no border has a header for, so that its first packet is a cache miss."""
     number = next(_numbers)
-    return f"239.7.{number >> 8}.{number & 255}"
+    return f"239.7.{number >> 8}.{number & 255}" if family == 4 else f"ff0e::7:{number:x}"
+
+
+def _udp_socket(family):
+    return socket.socket(socket.AF_INET if family == 4 else socket.AF_INET6, socket.SOCK_DGRAM)
 
 
 def wait_for(condition, patience=20.0):
@@ -71,7 +77,11 @@ class Bed:
         self.engine = engine
         self.ask = lab.ask
         self.topology = lifecycle.topology_of(lab)
-        self.multicast_domains = [n for n, d in self.topology.spec.domains.items() if d.multicast]
+        domains = self.topology.spec.domains
+        self.multicast_domains = [name for name, domain in domains.items() if domain.multicast]
+        self.multicast_borders = [
+            n for n, b in self.topology.borders.items() if domains[b.domain].multicast
+        ]
 
     def reconfigure(self, border, change):
         """Restart a border with its configuration as `change` leaves it."""
@@ -96,26 +106,24 @@ class Bed:
     def converge(self):
         convergence.wait(self.lab, self.topology)
 
-    def address(self, host):
-        return str(self.topology.hosts[host].address.ip)
+    def address(self, host, family=4):
+        return str(next(a.ip for a in self.topology.hosts[host].addresses if a.version == family))
 
-    def sender(self, host, ttl=16, dont_fragment=False):
+    def sender(self, host, ttl=16, dont_fragment=False, family=4):
         with self.inside(host):
-            sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
-        if dont_fragment:
+            sock = _udp_socket(family)
+        set_ttl(sock, ttl)
+        if dont_fragment and family == 4:
             sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_DO)
         return sock
 
     def member(self, host, group, port=PORT, source=None):
         with self.inside(host):
-            sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+            sock = _udp_socket(ip_address(group).version)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 16 << 20)
         sock.bind((group, port))
-        request = socket.inet_aton(group) + bytes(4) + (socket.inet_aton(source) if source else b"")
-        option = _IP_ADD_SOURCE_MEMBERSHIP if source else socket.IP_ADD_MEMBERSHIP
-        sock.setsockopt(socket.IPPROTO_IP, option, request)
+        join(sock, ip_address(group), source and ip_address(source))
         return sock
 
     def tap(self, node, interface):
@@ -129,13 +137,40 @@ class Bed:
 
     def await_members(self, group, domains, borders=None):
         """Until every border has heard of exactly these member domains."""
-        for border in borders or self.multicast_domains:
-            expected = {self.topology.borders[name].asn for name in domains if name != border}
+        for border in borders or self.multicast_borders:
+            expected = {
+                self.topology.borders[name].asn
+                for name in domains
+                if name != self.topology.borders[border].domain
+            }
             wait_for(
                 lambda b=border, e=expected: (
                     {d["asn"] for d in self.ask(b, "members", group)["domains"]} == e
                 )
             )
+
+    def carried_from(self, border, source, group):
+        """The domains that a source's packets are sent to."""
+        trees = self.ask(border, "tree", group)["trees"]
+        return [path[-1] for tree in trees if tree["source"] == source for path in tree["paths"]]
+
+    def await_served(self, group, hosts):
+        """Until each border knows of these hosts' LANs: its own, and its other borders'."""
+        segments = [
+            s for s in self.topology.segments if any(host.node in hosts for host in s.hosts)
+        ]
+        for segment in segments:
+            attached = {port.node: port.interface for port in segment.borders}
+            for border in self.topology.borders_of(self.topology.borders[min(attached)].domain):
+                places = {attached.get(border.name)}
+                if border.name not in attached:
+                    places = {str(self.topology.borders[node].forwarders[0]) for node in attached}
+                wait_for(
+                    lambda name=border.name, places=places: any(
+                        (each["lan"] or each["border"]) in places
+                        for each in self.ask(name, "members", group)["local"]
+                    )
+                )
 
     def await_lans(self, border, group, count):
         wait_for(lambda: len(self.ask(border, "members", group)["local"]) == count)
@@ -158,6 +193,12 @@ def collect(sock, count, patience=10.0):
     return payloads
 
 
+def read_ip(frame):
+    """The source and destination of an Ethernet frame's IP packet, or None."""
+    ends = {b"\x08\x00": (frame[26:30], frame[30:34]), b"\x86\xdd": (frame[22:38], frame[38:54])}
+    return tuple(str(ip_address(end)) for end in ends.get(frame[12:14], ())) or None
+
+
 def drain(*socks, quiet=0.2):
     """All that is waiting or comes before a spell of quiet."""
     payloads = []
@@ -175,12 +216,14 @@ class Stream:
         self._thread = threading.Thread(target=self._send, args=(sock, group, rate, longest))
 
     def __enter__(self):
+        self._started = time.monotonic()
         self._thread.start()
         return self
 
     def __exit__(self, *_):
         self._stop.set()
         self._thread.join()
+        self.real_rate = len(self.sent) / (time.monotonic() - self._started)
 
     def let_run(self, packets):
         goal = len(self.sent) + packets

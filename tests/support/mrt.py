@@ -10,7 +10,8 @@ from tests.support.peer import AS_SEQUENCE, as_path, split_attributes
 
 _TABLE_DUMP_V2, _BGP4MP, _BGP4MP_ET = 13, 16, 17
 _RIB_IPV4 = 2
-_MESSAGE_WIDTHS = {1: 2, 4: 4}  # bytes in an AS number, by subtype
+_MESSAGE_WIDTHS = {1: 2, 4: 4, 8: 2, 9: 4}  # bytes in an AS number, by subtype
+_ADD_PATH = (8, 9)
 _NOT_REPLAYED = {3, 5, 9, 10, 14, 15, 17, 18}  # next hops, internal attributes, other families
 
 
@@ -65,6 +66,14 @@ def generated_table(size):
     ]
 
 
+def _without_path_ids(nlri):
+    prefixes = b""
+    while nlri:
+        end = 5 + (nlri[4] + 7) // 8
+        prefixes, nlri = prefixes + nlri[4:end], nlri[end:]
+    return prefixes
+
+
 def updates(path):
     """A trace as (packed withdrawals, packed announcements, path, attributes)."""
     for kind, subtype, record in _records(path):
@@ -76,9 +85,7 @@ def updates(path):
         if message[18] == 2:
             start = 21 + int.from_bytes(message[19:21])
             end = start + 2 + int.from_bytes(message[start : start + 2])
-            if start > 21 or end < len(message):
-                yield (
-                    message[21:start],
-                    message[end:],
-                    *_replayable(message[start + 2 : end], width),
-                )
+            lists = [message[21:start], message[end:]]
+            lists = list(map(_without_path_ids, lists)) if subtype in _ADD_PATH else lists
+            if any(lists):
+                yield *lists, *_replayable(message[start + 2 : end], width)

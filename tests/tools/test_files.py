@@ -67,6 +67,25 @@ def test_shipped_files_are_valid(path):
         (NODE, "[frm]", "[frm]\nmin_group_filter = 1000", "such as 1024"),
         (NODE, "[bgp]", '[bgp]\ncarrier_communities = ["70000:1"]', "is not a community"),
         (LAB, "hosts = 2", 'bgp = "cisco"', "'gobgp' or 'openbgpd'"),
+        (
+            LAB,
+            'peers = ["east"]',
+            'peers = [{domain = "east", border = 2}]',
+            "west has no border 2",
+        ),
+        (LAB, "hosts = 2", "lan_borders = [[2]]", "a border that is not there"),
+        (
+            NODE,
+            'interface = "eth1"',
+            'interface = "eth1"\nstatic_members = ["232.1.1.1"]',
+            "source-specific",
+        ),
+        (
+            NODE,
+            "[frm]",
+            'domain.other_borders = ["192.0.2.1"]\n[frm]',
+            "another border's first forwarder",
+        ),
         (LAB, "65003", "65002", "west and east share AS65002"),
         (LAB, "hosts = 2", "host = 2", "domains.east.host: unknown key; did you mean 'hosts'?"),
         (LAB, "hosts = 2", "lans = 2", "set hosts = 2"),
@@ -114,7 +133,7 @@ def test_derived_addresses():
         "east-h1": "198.18.3.11/24",
         "east-h2": "198.18.3.12/24",
     }
-    assert str(topology.borders["east"].forwarder) == "198.19.0.3"
+    assert str(topology.borders["east"].forwarders[0]) == "198.19.0.3"
 
 
 def test_the_picture_has_providers_above_customers():

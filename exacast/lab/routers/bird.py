@@ -1,4 +1,4 @@
-from exacast.lab.routers.common import FOR_CUSTOMERS, HOLD_TIME, Peering, Router, RouterPlan
+from exacast.lab.routers.common import FOR_CUSTOMERS, Peering, Router, RouterPlan
 
 
 class Bird(Router):
@@ -23,7 +23,7 @@ class Bird(Router):
                 f"protocol static {{ ipv{version} {{ preference 250; }}; {ours} }}",
                 f"protocol kernel {{ ipv{version} {{ export where source = RTS_BGP; }}; }}",
             ]
-        lines += [_session(plan.asn, peering) for peering in plan.peerings]
+        lines += [_session(plan, peering) for peering in plan.peerings]
         return "\n".join(lines) + "\n"
 
     def start(self, plan: RouterPlan) -> list[str]:
@@ -35,15 +35,15 @@ class Bird(Router):
         return answer.count("Established")
 
 
-def _session(asn: int, peering: Peering) -> str:
+def _session(plan: RouterPlan, peering: Peering) -> str:
     tag = "({}, {})".format(*FOR_CUSTOMERS)
     mark = f"bgp_community.add({tag}); " * peering.upstream
     keep_back = f"if {tag} ~ bgp_community then reject; " * peering.upstream
     return f"""protocol bgp {{
-    local {peering.local_address} as {asn};
+    local {peering.local_address} as {plan.asn};
     neighbor {peering.address} as {peering.asn};
     direct;
-    hold time {HOLD_TIME};
+    hold time {plan.hold_time};
     connect delay time 1;
     connect retry time 1;
     error wait time 1, 2;

@@ -12,7 +12,6 @@ from mcastlib.errors import Failure
 
 FOR_CUSTOMERS = (64512, 1)
 """The community on routes that are offered to customers alone."""
-HOLD_TIME = 9
 
 SEARCH_PATH = ("/usr/sbin", "/sbin", "/usr/lib/frr")
 
@@ -42,6 +41,7 @@ class Peering:
 class RouterPlan:
     asn: int
     router_id: Address
+    hold_time: int
     prefixes: tuple[Prefix, ...]
     peerings: tuple[Peering, ...]
 

@@ -1,6 +1,6 @@
 import json
 
-from exacast.lab.routers.common import FOR_CUSTOMERS, HOLD_TIME, Router, RouterPlan
+from exacast.lab.routers.common import FOR_CUSTOMERS, Router, RouterPlan
 from exacast_bgp.settings import PREFERENCES
 
 
@@ -25,7 +25,7 @@ class Frr(Router):
             f" bgp router-id {plan.router_id}",
             " no bgp ebgp-requires-policy",
             " no bgp default ipv4-unicast",
-            f" timers bgp {HOLD_TIME // 3} {HOLD_TIME}",
+            f" timers bgp {plan.hold_time // 3} {plan.hold_time}",
         ]
         for peering in plan.peerings:
             neighbor = f" neighbor {peering.address}"

@@ -3,7 +3,7 @@ from typing import Any
 
 import tomli_w
 
-from exacast.lab.routers.common import FOR_CUSTOMERS, HOLD_TIME, Router, RouterPlan
+from exacast.lab.routers.common import FOR_CUSTOMERS, Router, RouterPlan
 from exacast_bgp.settings import PREFERENCES
 
 _ESTABLISHED = 6
@@ -46,7 +46,7 @@ class GoBgp(Router):
                             "neighbor-address": str(peering.address),
                             "peer-as": peering.asn,
                         },
-                        "timers": {"config": {"hold-time": HOLD_TIME, "connect-retry": 1}},
+                        "timers": {"config": {"hold-time": plan.hold_time, "connect-retry": 1}},
                     }
                     for peering in plan.peerings
                 ],

@@ -1,7 +1,7 @@
 import json
 from typing import Any
 
-from exacast.lab.routers.common import FOR_CUSTOMERS, HOLD_TIME, Router, RouterPlan
+from exacast.lab.routers.common import FOR_CUSTOMERS, Router, RouterPlan
 
 
 class OpenBgpd(Router):
@@ -15,7 +15,7 @@ class OpenBgpd(Router):
 
     def config(self, plan: RouterPlan) -> str:
         tag = "{}:{}".format(*FOR_CUSTOMERS)
-        lines = [f"AS {plan.asn}", f"router-id {plan.router_id}", f"holdtime {HOLD_TIME}"]
+        lines = [f"AS {plan.asn}", f"router-id {plan.router_id}", f"holdtime {plan.hold_time}"]
         lines += [
             "connect-retry 1",
             "fib-update no",

@@ -177,21 +177,59 @@ INLINE void send_tunnel(struct job *job, const struct way *way, const struct end
     job->counters->of[error ? SEND_FAILED : TUNNEL_OUT]++;
 }
 
-/* Onto LANs */
+/* Inside the domain */
 
 INLINE bool has_lans(const struct work *work)
 {
-    return work->lans.slots[0] | work->lans.slots[1];
+    return work->inside.lans[0] | work->inside.lans[1];
 }
 
-INLINE void find_lans(struct work *work)
+INLINE bool is_forwarder(const struct work *work, __u32 slot)
 {
+    __u64 *until = element(&lan_leases, slot);
+
+    return until && work->now < *until;
+}
+
+static long plan_border(__u32 slot, struct job *job)
+{
+    struct endpoint *border = element(&other_borders, slot);
+
+    if (border && job->work->inside.borders >> slot % 64 & 1)
+        return add_way(job, border, SHIM_FIXED, slot);
+    return CONTINUE;
+}
+
+/* Find our LANs that want the packet and, unless it came from one, the ways to other borders. */
+INLINE void plan_inside(struct job *job)
+{
+    struct work *work = job->work;
     struct channel any_source = {.group = work->channel.group};
-    struct lan_set *set = bpf_map_lookup_elem(&deliveries, &work->channel);
+    struct target_set *set = bpf_map_lookup_elem(&deliveries, &work->channel);
 
     if (!set)
         set = bpf_map_lookup_elem(&deliveries, &any_source);
-    work->lans = set ? *set : (struct lan_set){};
+    work->inside = set ? *set : (struct target_set){};
+    if (work->inside.borders && work->sender.asn != job->node->asn)
+        bpf_loop(MAX_BORDERS, plan_border, job, 0);
+}
+
+/* work->shim already holds the packet's origin and sequence number. */
+static long send_to_border(__u32 index, struct job *job)
+{
+    struct work *work = job->work;
+    struct way *way = way_at(work, work->onward_count + work->tree_count + index);
+    struct endpoint *border = way ? element(&other_borders, way->source) : NULL;
+    struct shim *shim = &work->shim;
+
+    if (!way || !border)
+        return STOP;
+    shim->hashes_and_length = shim->length_high = shim->number = 0;
+    shim->version_and_type = SHIM_VERSION_AND_TYPE;
+    shim->hop_limit = 1;
+    seal_shim(shim, 0);
+    send_tunnel(job, way, border, SHIM_FIXED);
+    return CONTINUE;
 }
 
 INLINE bool cannot_finish(const struct job *job)
@@ -204,8 +242,12 @@ static long send_on_lan(__u32 slot, struct job *job)
     struct work *work = job->work;
     struct lan *lan = element(&lans, slot);
 
-    if (!lan || !(work->lans.slots[slot / 64 % (MAX_LANS / 64)] >> slot % 64 & 1))
+    if (!lan || !(work->inside.lans[slot / 64 % (MAX_LANS / 64)] >> slot % 64 & 1))
         return CONTINUE;
+    if (!is_forwarder(work, slot)) {
+        job->counters->of[NOT_FORWARDER]++;
+        return CONTINUE;
+    }
 
     __u32 low = ntohl(work->channel.group.words[3]);
     __u8 macs[12] = {0x33, 0x33, low >> 24, low >> 16, low >> 8, low};
@@ -253,6 +295,7 @@ INLINE struct usage *plan_flow(struct job *job, bool relayed)
     }
     work->flow = *flow;
     bpf_loop(work->flow.tunnel_count, plan_tunnel, job, 0);
+    work->tree_count = work->way_count - work->onward_count;
     return account;
 }
 
@@ -260,7 +303,7 @@ INLINE void charge(struct usage *account, const struct work *work)
 {
     __sync_fetch_and_add(&account->packets, 1);
     __sync_fetch_and_add(&account->bytes, work->inner_size);
-    __sync_fetch_and_add(&account->copies, work->way_count - work->onward_count);
+    __sync_fetch_and_add(&account->copies, work->tree_count);
     __sync_fetch_and_add(&account->domain_packets, work->flow.domains);
 }
 
@@ -283,10 +326,13 @@ static long start_tree(__u32 index, struct job *job)
     return CONTINUE;
 }
 
-/* To our LANs, and down the flow's trees. */
+/* To our LANs and other borders, and down the flow's trees. */
 INLINE void deliver(struct job *job)
 {
-    if (has_lans(job->work))
+    struct work *work = job->work;
+
+    if (has_lans(work))
         bpf_loop(job->node->lan_count, send_on_lan, job, 0);
-    bpf_loop(job->work->way_count - job->work->onward_count, start_tree, job, 0);
+    bpf_loop(work->way_count - work->onward_count - work->tree_count, send_to_border, job, 0);
+    bpf_loop(work->tree_count, start_tree, job, 0);
 }

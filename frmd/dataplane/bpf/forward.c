@@ -23,6 +23,8 @@ INLINE int from_lan(struct job *job, __u32 slot)
     struct __sk_buff *skb = job->skb;
     struct work *work = job->work;
 
+    if (!is_forwarder(work, slot))
+        return drop(job, LAN_IN, NOT_FORWARDER);
     if (skb->gso_size || dial(OVERFLOWED))
         return pass_up(job);
     if (!read_inner(job, ETHERNET_SIZE) || work->inner_v6 != work->front_v6)
@@ -36,8 +38,8 @@ INLINE int from_lan(struct job *job, __u32 slot)
 
     work->sender.asn = work->room = 0;
     struct usage *account = plan_flow(job, false);
-    find_lans(work);
-    work->lans.slots[slot / 64 % (MAX_LANS / 64)] &= ~(1ULL << slot % 64);
+    plan_inside(job);
+    work->inside.lans[slot / 64 % (MAX_LANS / 64)] &= ~(1ULL << slot % 64);
     if (!account || cannot_finish(job))
         return pass_up(job);
 
@@ -102,7 +104,9 @@ INLINE enum counter read_shim(struct job *job, __u32 offset)
         return TOO_FEW_HASHES;
     if (work->tree_ones > size * MOST_ONES_PER_BYTE)
         return OVERFULL_FILTER;
-    return ntohl(shim->origin) == job->node->asn ? OWN_ORIGIN : TUNNEL_IN;
+    if (ntohl(shim->origin) == job->node->asn && work->sender.asn != job->node->asn)
+        return OWN_ORIGIN;
+    return TUNNEL_IN;
 }
 
 INLINE bool policy_allows(const struct job *job, __u32 asn, bool outbound)
@@ -113,6 +117,15 @@ INLINE bool policy_allows(const struct job *job, __u32 asn, bool outbound)
     struct group_rule rule = {8 * (sizeof(rule) - 4), asn, outbound, job->work->channel.group};
     __u32 *allow = bpf_map_lookup_elem(&group_rules, &rule);
     return !allow || *allow;
+}
+
+INLINE bool policy_admits(const struct job *job)
+{
+    const struct work *work = job->work;
+
+    if (work->inner_v6 && (ntohl(work->channel.group.words[0]) >> 16 & 0x0f) <= job->node->home_scope)
+        return false;
+    return policy_allows(job, 0, false) && policy_allows(job, work->sender.asn, false);
 }
 
 INLINE bool tree_names(const struct work *work, const struct next_hop *hop)
@@ -219,13 +232,15 @@ INLINE int carry(struct job *job)
     struct shim *shim = &work->shim;
 
     plan_onward(job);
-    find_lans(work);
-    struct usage *account = job->node->relays ? plan_flow(job, true) : NULL;
+    /* Another border of ours has served the aggregated customers itself. */
+    bool relays = job->node->relays && work->sender.asn != job->node->asn;
+    struct usage *account = relays ? plan_flow(job, true) : NULL;
+    plan_inside(job);
     if (cannot_finish(job))
         return pass_up(job);
     count_refusals(job);
 
-    bool relaying = work->way_count > work->onward_count, wanted = relaying || has_lans(work);
+    bool wanted = work->way_count > work->onward_count || has_lans(work);
     if (!work->named && !wanted) {
         struct neighbor_channel stream = {work->sender.asn, work->channel};
 
@@ -242,7 +257,7 @@ INLINE int carry(struct job *job)
         return finish(job, TUNNEL_IN);
     if (!admit(shim, 0, 0, 0))
         return drop(job, TUNNEL_IN, DUPLICATE);
-    if (relaying && account)
+    if (work->tree_count && account)
         charge(account, work);
     deliver(job);
     return finish(job, TUNNEL_IN);
@@ -270,7 +285,7 @@ INLINE int from_tunnel(struct job *job, const struct address *from)
         return drop(job, TUNNEL_IN, MALFORMED_PACKET);
     if (!is_routable(&work->inner, work->inner_v6))
         return drop(job, TUNNEL_IN, UNROUTABLE_INNER);
-    if (!policy_allows(job, 0, false) || !policy_allows(job, work->sender.asn, false))
+    if (work->sender.asn != job->node->asn && !policy_admits(job))
         return drop(job, TUNNEL_IN, BLOCKED_IN);
     return carry(job);
 }
@@ -314,10 +329,11 @@ int forward(struct __sk_buff *skb)
         skb->mark = 0;
         return bpf_redirect_neigh(ifindex, NULL, 0, 0);
     }
-    if (bpf_ktime_get_coarse_ns() > dial(ALIVE_UNTIL))
+    job.work->now = bpf_ktime_get_coarse_ns();
+    if (job.work->now > dial(ALIVE_UNTIL))
         return NOT_OURS;
 
-    job.work->way_count = job.work->onward_count = job.work->give_up = 0;
+    job.work->way_count = job.work->onward_count = job.work->tree_count = job.work->give_up = 0;
     job.work->front_v6 = v6;
     if (skb->pkt_type == PACKET_MULTICAST && is_routable(ip, v6)) {
         __u32 *slot = element(&lan_slots, skb->ifindex);

@@ -32,11 +32,13 @@ struct work {
     __u64 tree_sum;
     struct sender sender;
     struct flow flow;
-    struct lan_set lans;
+    struct target_set inside;
+    __u64 now;
     __u32 first_hop, any_stops;
     __u32 named, refused[COUNTER_COUNT];
     __u32 give_up;
-    __u32 onward_count, way_count; /* ways along the header come first, then those of `flow` */
+    /* Ways along the header come first, then those of `flow`, then those to our other borders. */
+    __u32 onward_count, tree_count, way_count;
     struct way ways[MAX_COPIES];
 };
 

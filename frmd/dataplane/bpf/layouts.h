@@ -5,6 +5,7 @@
 #include "wire.h"
 
 #define MAX_LANS 128
+#define MAX_BORDERS 16
 #define MAX_COPIES 1024 /* of one packet, into tunnels; also the most next hops */
 #define SEEN_CAPACITY 65536
 #define UNWANTED_CAPACITY 1024
@@ -18,6 +19,7 @@ enum counter {
     OUTER_FRAGMENTED,
     PASSED_UP,
     MALFORMED_PACKET,
+    NOT_FORWARDER,
     TTL_EXPIRED,
     FOREIGN_SOURCE,
     NO_MEMBERS,
@@ -69,6 +71,7 @@ struct node {
     __be16 port;
     __u8 has_policy;
     __u8 relays;
+    __u32 home_scope; /* IPv6 groups up to this scope stay in the domain */
 };
 
 /* Single words that frmd changes while we run. */
@@ -93,8 +96,9 @@ struct lan_source {
     struct address address;
 };
 
-struct lan_set {
-    __u64 slots[MAX_LANS / 64];
+struct target_set {
+    __u64 lans[MAX_LANS / 64];
+    __u64 borders;
 };
 
 struct group_rule {
@@ -154,9 +158,11 @@ MAP(node, ARRAY, __u32, struct node, 1, 0);
 MAP(dials, ARRAY, __u32, __u64, DIAL_COUNT, 0);
 MAP(counters, PERCPU_ARRAY, __u32, struct counters, 1, 0);
 MAP(lans, ARRAY, __u32, struct lan, MAX_LANS, 0);
+MAP(lan_leases, ARRAY, __u32, __u64, MAX_LANS, 0); /* until when we are the forwarder */
+MAP(other_borders, ARRAY, __u32, struct endpoint, MAX_BORDERS, 0);
 MAP(lan_slots, HASH, __u32, __u32, MAX_LANS, 0);
 MAP(lan_sources, LPM_TRIE, struct lan_source, __u32, UNBOUNDED, BPF_F_NO_PREALLOC);
-MAP(deliveries, HASH, struct channel, struct lan_set, 1 << 18, BPF_F_NO_PREALLOC);
+MAP(deliveries, HASH, struct channel, struct target_set, 1 << 18, BPF_F_NO_PREALLOC);
 MAP(flows, HASH, struct flow_key, struct flow, 1 << 16, BPF_F_NO_PREALLOC);
 MAP(usage, HASH, struct flow_key, struct usage, 1 << 16, BPF_F_NO_PREALLOC);
 MAP(tunnels, HASH, struct tunnel_key, struct tunnel, 1 << 17, BPF_F_NO_PREALLOC);

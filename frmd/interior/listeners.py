@@ -1,0 +1,69 @@
+"""IGMP or MLD on one LAN."""
+
+import asyncio
+import logging
+from collections import Counter
+
+from frmd import socket_filters
+from frmd.lan_socket import LanSocket, overflows
+from mcastlib.alarm import Alarm
+from mcastlib.forwarding import Lan
+from migp.igmp import igmp_codec, mld_codec, router
+from migp.igmp.messages import MalformedMessage
+from migp.igmp.settings import IgmpSettings
+from migp.members import Members, Place
+
+COUNTERS = router.COUNTERS | {
+    "query_not_sent": "a query that the kernel would not take, as on a link that is down",
+    "queue_overflow": "messages lost because frmd fell behind",
+}
+
+_PROTOCOLS = {
+    4: ("igmp", socket_filters.IGMP, igmp_codec.decode_packet, igmp_codec.encode_packet),
+    16: ("mld", socket_filters.MLD, mld_codec.decode_packet, mld_codec.encode_packet),
+}
+
+log = logging.getLogger(__name__)
+
+
+class Listener:
+    def __init__(self, lan: Lan, address: bytes, settings: IgmpSettings, members: Members) -> None:
+        """The family of our `address` chooses the protocol."""
+        self.lan = lan
+        self.protocol, accept, self._decode, self._encode = _PROTOCOLS[len(address)]
+        self._members = members
+        self._port = LanSocket(lan, accept)
+        self._alarm = Alarm(self._advance)
+        self.router = router.Router(address, settings, self._alarm.now())
+        asyncio.get_running_loop().add_reader(self._port.socket, self._read)
+        self._alarm.set(self.router.deadline)
+
+    def counters(self) -> Counter[str]:
+        return self.router.counters + Counter(queue_overflow=overflows(self._port.socket))
+
+    def close(self) -> None:
+        self._alarm.cancel()
+        asyncio.get_running_loop().remove_reader(self._port.socket)
+        self._port.socket.close()
+
+    def _read(self) -> None:
+        now = self._alarm.now()
+        for packet in self._port.receive():
+            try:
+                if heard := self._decode(packet):
+                    self.router.receive(*heard, now)
+            except MalformedMessage as error:
+                self.router.counters["malformed_message"] += 1
+                log.debug("malformed %s on %s: %s", self.protocol.upper(), self.lan.name, error)
+        self._advance(now)
+
+    def _advance(self, now: float) -> None:
+        actions = self.router.advance(now)
+        for group, interest in actions.interests.items():
+            self._members.update(Place(self.lan.index, "report"), group, interest)
+        for query in actions.queries:
+            try:
+                self._port.send(*self._encode(self.router.address, query))
+            except OSError:
+                self.router.counters["query_not_sent"] += 1
+        self._alarm.set(self.router.deadline)

@@ -1,0 +1,57 @@
+"""A [[lans]] table of a node's configuration."""
+
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from mcastlib.addresses import is_routable_group, is_source_specific
+from mcastlib.settings import AddressValue, PrefixValue, Section
+from migp.interest import Interest, union
+
+
+class Membership(Section):
+    group: AddressValue
+    source: AddressValue | None = None
+
+    @property
+    def interest(self) -> Interest:
+        return Interest(False, frozenset([self.source.packed])) if self.source else Interest(True)
+
+    @model_validator(mode="after")
+    def _can_be_joined(self) -> Self:
+        if not is_routable_group(self.group.packed):
+            raise ValueError(f"{self.group} is not a group that can be routed")
+        if self.source is None and is_source_specific(self.group.packed):
+            raise ValueError(
+                f'it is source-specific; write {{group = "{self.group}", source = "..."}}'
+            )
+        if self.source and (self.source.version != self.group.version or self.source.is_multicast):
+            raise ValueError(f"{self.source} cannot be a source of {self.group}")
+        return self
+
+
+def _group_alone(value: object) -> object:
+    return {"group": value} if isinstance(value, str) else value
+
+
+_Memberships = Annotated[
+    tuple[Annotated[Membership, BeforeValidator(_group_alone)], ...], Field(max_length=512)
+]
+
+
+class LanSettings(Section):
+    interface: Annotated[str, Field(min_length=1, max_length=15)]
+    sources: tuple[PrefixValue, ...] = ()
+    igmp: bool = True
+    static_members: _Memberships = ()
+    join_upstream: _Memberships = ()
+
+    @property
+    def static_interests(self) -> dict[bytes, Interest | None]:
+        groups = {each.group for each in self.static_members}
+        return {
+            group.packed: union(
+                each.interest for each in self.static_members if each.group == group
+            )
+            for group in groups
+        }

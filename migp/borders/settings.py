@@ -1,0 +1,28 @@
+"""The [domain] section of a node's configuration."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from mcastlib.settings import AddressValue, Number, Port, Section
+
+MAX_OTHER_BORDERS = 15
+
+
+class DomainTuning(Section):
+    port: Port = 6245
+    hello_interval: Annotated[Number, Field(ge=0.05, le=60)] = 0.5
+
+    @property
+    def lease(self) -> float:
+        """How long after its last hello a forwarder stops."""
+        return 4 * self.hello_interval
+
+    @property
+    def dead_interval(self) -> float:
+        """How long after it the others take it for gone."""
+        return 5 * self.hello_interval
+
+
+class DomainSettings(DomainTuning):
+    other_borders: Annotated[tuple[AddressValue, ...], Field(max_length=MAX_OTHER_BORDERS)] = ()
