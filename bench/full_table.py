@@ -107,7 +107,7 @@ def bare_exabgp(feed: Feed, routes: int, config: str) -> float:
 def frr(feed: Feed, routes: int) -> float:
     place, router = feed.bed.lab.node_dir("home"), feed.link.a.address.ip
     (place / "frr.conf").write_text(
-        f"router bgp 4200000001\n neighbor {router} remote-as internal\n"
+        f"router bgp 4200000001\n bgp router-id 1.1.1.1\n neighbor {router} remote-as internal\n"
     )
     (place / "vtysh.conf").touch()
     options = (
