@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/exacast demo
 
 test: system-packages lint
-	$(BIN)/pytest $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

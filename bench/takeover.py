@@ -8,16 +8,10 @@ import sys
 
 from migp.borders.settings import DomainTuning
 from tests.support.labs import ENGINES, Bed, Stream, drain, fresh_group, lab_up
-from tests.support.takeover import fail, forwarder_of_site, mend
+from tests.support.takeover import FAULTS, fail, forwarder_of_site, mend
 
 RATE = 200
 TARGET_SECONDS = 5
-FAULTS = [
-    ("forwarder", "kill"),
-    ("standby", "kill"),
-    ("forwarder", "hang"),
-    ("forwarder", "unplug"),
-]
 
 
 def measure(bed: Bed, victim: str, how: str) -> dict[str, float]:

@@ -28,20 +28,27 @@ class BgpLink:
         """Some session is up."""
         self._configure = configure
         self._announcements: dict[Prefix, FrmValues | None] = {}
+        self._covered: frozenset[Prefix] | None = None
+        self._cover_sent: frozenset[Prefix] | None = None
         self._unsent: set[Prefix] = set()
         self._news = asyncio.Event()
         self._carriers: set[Prefix] = set()
         self._writer: asyncio.StreamWriter | None = None
         self._inspections: deque[asyncio.Future[link.Inspection | None]] = deque()
 
-    def announce(self, prefix: Prefix, values: FrmValues) -> None:
+    def announce(self, prefix: Prefix, values: FrmValues | None) -> None:
         self._announcements[prefix] = values
         self._unsent.add(prefix)
         self._news.set()
 
+    def cover(self, prefixes: frozenset[Prefix]) -> None:
+        if prefixes is not self._covered:
+            self._covered = prefixes
+            self._news.set()
+
     def retract(self) -> None:
         """Take the FRM attributes off our carriers, for an ExaBGP that goes on without us."""
-        self._announcements = dict.fromkeys(self._announcements)
+        self._announcements, self._covered = dict.fromkeys(self._announcements), frozenset()
         self._unsent = set(self._announcements)
         if self._writer is not None:
             self._send_announcements(self._writer)
@@ -64,7 +71,7 @@ class BgpLink:
             return
         self._writer = writer
         writer.write(link.TO_PROCESS.encode(self._configure))
-        self._unsent = set(self._announcements)
+        self._unsent, self._cover_sent = set(self._announcements), None
         self._send_announcements(writer)
         sender = asyncio.create_task(self._keep_announcing(writer))
         try:
@@ -108,7 +115,11 @@ class BgpLink:
     async def _keep_announcing(self, writer: asyncio.StreamWriter) -> None:
         with contextlib.suppress(ConnectionError):
             while True:
-                await self._news.wait()
+                try:
+                    async with asyncio.timeout(self._configure.patience / 5):
+                        await self._news.wait()
+                except TimeoutError:
+                    writer.write(link.TO_PROCESS.encode(link.Alive()))
                 self._news.clear()
                 self._send_announcements(writer)
                 await writer.drain()
@@ -119,3 +130,6 @@ class BgpLink:
             writer.write(
                 link.TO_PROCESS.encode(link.Originate(prefix, self._announcements[prefix]))
             )
+        if self._covered is not None and self._covered != self._cover_sent:
+            self._cover_sent = self._covered
+            writer.write(link.TO_PROCESS.encode(link.Cover(self._covered)))

@@ -46,7 +46,9 @@ class NodeConfig(Section):
     def for_bgp_process(self) -> Configure:
         if self.frm is None:
             return Configure(self.asn, self.bgp)
-        return Configure(self.asn, self.bgp, tuple(self.frm.endpoints), self.frm.aggregate)
+        # With another border to stand in, a silent frmd should be routed around at once.
+        patience = self.domain.dead_interval if self.other_borders else Configure.patience
+        return Configure(self.asn, self.bgp, tuple(self.frm.endpoints), patience)
 
     @property
     def frm_customers(self) -> dict[int, bool]:
@@ -59,9 +61,13 @@ class NodeConfig(Section):
         """What is allowed, but is more likely an oversight."""
         if self.frm is None:
             return ["there is no [frm] section, so this node only routes unicast"]
-        if self.bgp.neighbors and not self.frm_customers and not self.bgp.borders:
-            return ["no neighbour has frm = true, so no multicast enters or leaves this domain"]
-        return []
+        doubts = {
+            "no neighbour has frm = true, so no multicast enters or leaves this domain": (
+                self.bgp.neighbors and not self.frm_customers and not self.bgp.borders
+            ),
+            "with igmp.robustness = 1, one lost report drops a member": self.igmp.robustness == 1,
+        }
+        return [warning for warning, applies in doubts.items() if applies]
 
     def _router_ids(self) -> Iterator[Address]:
         forwarders = (

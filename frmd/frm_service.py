@@ -2,10 +2,9 @@
 
 import asyncio
 import secrets
-from collections.abc import Callable
 
-from exacast_bgp.attributes import FrmValues
 from exacast_bgp.routes import CarrierRoute
+from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
 from frmd.dataplane.engines import start_engine
 from frmd.dataplane.settings import Wiring
@@ -33,10 +32,10 @@ class FrmService:
         settings: FrmSettings,
         lans: tuple[Lan, ...],
         uplinks: tuple[int, ...],
-        announce: Callable[[Prefix, FrmValues], None],
+        bgp: BgpLink,
         resuming: bool,
     ) -> None:
-        """If `resuming`, we announce nothing and leave old eBPF tables be until `take_over`."""
+        """Until `take_over` we announce nothing and, if `resuming`, leave old eBPF tables be."""
         self.border = Border(
             config.asn,
             settings,
@@ -45,10 +44,11 @@ class FrmService:
             has_members=lambda channel: self.inside.wants(channel),
             other_borders=[other.address for other in config.other_borders],
         )
-        self.border.advertiser.held = resuming
+        self.border.advertiser.held = True
         self.ledger = Ledger()
         self._settings = settings
-        self._announce = announce
+        self._bgp = bgp
+        self._resuming = resuming
         self._alarm = Alarm(self._advance)
         self._errands: set[asyncio.Task[None]] = set()
         wiring = Wiring(
@@ -69,7 +69,8 @@ class FrmService:
     def take_over(self) -> None:
         self.border.advertiser.held = False
         self._advance(self._alarm.now())
-        self.engine.take_over()
+        if self._resuming:
+            self.engine.take_over()
 
     def close(self) -> None:
         for task in self._errands:
@@ -146,7 +147,9 @@ class FrmService:
                 self.ledger.add(key.channel.group, self.engine.usage(key))
             self.engine.set_flow(key, flow)
         for prefix, values in changes.announcements.items():
-            self._announce(prefix, values)
+            self._bgp.announce(prefix, values)
+        if changes.covered is not None:
+            self._bgp.cover(changes.covered)
         for errand in changes.errands:
             self._errands.add(task := asyncio.create_task(self._run(errand)))
             task.add_done_callback(self._errands.discard)

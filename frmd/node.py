@@ -23,7 +23,8 @@ from frmd.reports.frm import FrmReporter
 from frmd.reports.interior import InteriorReporter
 from migp.igmp.router import FIRST_RESPONSE
 
-_BGP_PATIENCE = 10.0
+_PATIENCE = 10.0
+_POLL = 0.1
 
 log = logging.getLogger(__name__)
 
@@ -77,11 +78,11 @@ class _Multicast:
             self._settings,
             tuple(each.lan for each in lans),
             uplinks,
-            self._bgp.announce,
+            self._bgp,
             self._resuming,
         )
         parts.callback(frm.close)
-        interior = Interior(frm, lans)
+        interior = self._interior = Interior(frm, lans)
         frm.inside, self._bgp.on_carrier = interior.members, frm.route_changed
         await frm.link.listen()
         ours = self._settings.address.packed
@@ -96,16 +97,23 @@ class _Multicast:
         return [FrmReporter(config.asn, self._settings, frm), InteriorReporter(interior, ours)]
 
     def jobs(self) -> list[_Job]:
-        always = [self._frm.retire_idle_flows(), self._frm.watch_unwanted()]
-        return [*always, self._take_over()] if self._resuming else always
+        return [self._take_over(), self._frm.retire_idle_flows(), self._frm.watch_unwanted()]
 
     async def _take_over(self) -> None:
-        """Our predecessor's filter and eBPF tables are better than ours until we have relearnt."""
-        await asyncio.sleep(1.3 * FIRST_RESPONSE)
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._bgp.synced.wait(), _BGP_PATIENCE)
+        """Draw traffic once we can deliver it as well as a predecessor or another border does."""
+        if self._resuming:
+            await asyncio.sleep(1.3 * FIRST_RESPONSE)
+        elif self._config.other_borders:
+            for prefix in self._settings.endpoints:  # they need the route to tell us their members
+                self._bgp.announce(prefix, None)
+        if self._resuming or self._config.other_borders:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_PATIENCE):
+                    await self._bgp.synced.wait()
+                    while not self._interior.in_step:
+                        await asyncio.sleep(_POLL)
+            log.info("ready to take traffic")
         self._frm.take_over()
-        log.info("took over from an frmd that did not stop in good order")
 
 
 async def _open_sockets(

@@ -80,6 +80,11 @@ class Param:
         """Who it is and where: all that does not change with the filter."""
         return self.origin, self.forwarder, self.sends_from
 
+    @property
+    def is_emptied(self) -> bool:
+        """An aggregating provider has taken the groups out."""
+        return self.epoch == self.generation == 0
+
     def older_than(self, other: "Param") -> bool:
         """By serial number arithmetic (RFC 1982), so that generations may wrap."""
         behind = (other.generation - self.generation) & 0xFFFFFFFF

@@ -28,7 +28,8 @@ class Configure:
     settings: BgpSettings
     """Its passwords travel masked."""
     carriers: tuple[Prefix, ...] = ()
-    aggregated: tuple[int, ...] = ()
+    patience: float = 60.0
+    """How long our FRM attributes stay announced without a word from frmd."""
     version: Literal[1] = 1
     kind: Literal["configure"] = "configure"
 
@@ -40,6 +41,19 @@ class Originate:
     values: FrmValues | None
     """None takes us out of others' trees."""
     kind: Literal["originate"] = "originate"
+
+
+@dataclass(frozen=True)
+class Cover:
+    """The customers' carriers whose groups are in our own filter."""
+
+    prefixes: frozenset[Prefix]
+    kind: Literal["cover"] = "cover"
+
+
+@dataclass(frozen=True)
+class Alive:
+    kind: Literal["alive"] = "alive"
 
 
 @dataclass(frozen=True)
@@ -100,7 +114,7 @@ class Inspection:
     kind: Literal["inspection"] = "inspection"
 
 
-ToProcess = Configure | Originate | Inspect
+ToProcess = Configure | Originate | Cover | Alive | Inspect
 ToDaemon = CarrierChanged | Synced | Connectivity | Inspection
 
 TO_PROCESS: LineCodec[ToProcess] = LineCodec(Annotated[ToProcess, Field(discriminator="kind")])

@@ -13,13 +13,14 @@ import time
 from collections import Counter
 
 from exacast_bgp import commands, kernel, link
+from exacast_bgp.attributes import FrmValues
 from exacast_bgp.commands import CommandQueue
 from exacast_bgp.events import Ack, Event, SessionChange, UnreadableEvent, Update, read_event
 from exacast_bgp.recovery import Recovery
 from exacast_bgp.sidecar import SidecarSpeaker
 from exacast_bgp.skim import Skimmer
 from exacast_bgp.standalone import StandaloneSpeaker
-from mcastlib.addresses import Address
+from mcastlib.addresses import Address, Prefix
 
 COUNTERS = {
     "invalid_route": "a route without ORIGIN or NEXT_HOP, or with AS 0 or a confederation's path",
@@ -30,8 +31,6 @@ COUNTERS = {
 }
 
 _TICK = 0.1
-_DAEMON_GRACE = 60.0
-"""How long our membership stays announced without frmd. After that, trees are built around us."""
 
 log = logging.getLogger(__name__)
 
@@ -41,10 +40,8 @@ class Router:
         self.configured = configured
         self._to_exabgp = to_exabgp
         asn, settings = configured.asn, configured.settings
-        self._speaker = (
-            SidecarSpeaker(asn, settings)
-            if settings.is_sidecar
-            else StandaloneSpeaker(asn, settings, configured.aggregated)
+        self._speaker = (SidecarSpeaker if settings.is_sidecar else StandaloneSpeaker)(
+            asn, settings
         )
         self._speaker.awaited.update(configured.carriers)
         self._skimmer = Skimmer(settings.attribute_codes.param) if settings.is_sidecar else None
@@ -56,7 +53,10 @@ class Router:
         self._counters: Counter[str] = Counter()
         self._heard: Counter[Address] = Counter()
         self._news = asyncio.Event()
-        self._grace = asyncio.get_running_loop().call_later(_DAEMON_GRACE, self._leave_frm)
+        self._origins: dict[Prefix, FrmValues | None] = {}
+        self._covered: frozenset[Prefix] = frozenset()
+        self._left_frm = False
+        self._grace = self._start_grace()
         to_exabgp.write(f"{commands.ENABLE_ACKS}\n".encode())
 
     async def run(self) -> None:
@@ -84,19 +84,24 @@ class Router:
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         """Talk to frmd until it goes."""
-        self._grace.cancel()
         reporter = asyncio.create_task(self._report_carriers(writer))
+        if self._left_frm:  # this is a new frmd, which will say what is so now
+            self._origins, self._covered = {}, frozenset()
         try:
             while (line := await reader.readline()).endswith(b"\n"):
+                self._heard_from_daemon()
                 match link.TO_PROCESS.decode(line):
                     case link.Originate(prefix, values):
+                        self._origins[prefix] = values
                         self._speaker.originate(prefix, values)
-                        self._flush()
+                    case link.Cover(prefixes):
+                        self._covered = prefixes
+                        self._speaker.cover(prefixes)
                     case link.Inspect(routes):
                         writer.write(link.TO_DAEMON.encode(self._inspect(routes)))
+                self._flush()
         finally:
             reporter.cancel()
-            self._grace = asyncio.get_running_loop().call_later(_DAEMON_GRACE, self._leave_frm)
 
     def _handle(self, event: Event | None) -> None:
         if self._recovery:
@@ -179,8 +184,24 @@ class Router:
             writer.write(link.TO_DAEMON.encode(change))
             await writer.drain()
 
+    def _start_grace(self) -> asyncio.TimerHandle:
+        return asyncio.get_running_loop().call_later(self.configured.patience, self._leave_frm)
+
+    def _heard_from_daemon(self) -> None:
+        self._grace.cancel()
+        self._grace = self._start_grace()
+        if self._left_frm:
+            self._left_frm = False
+            for prefix, values in self._origins.items():
+                self._speaker.originate(prefix, values)
+            self._speaker.cover(self._covered)
+
     def _leave_frm(self) -> None:
-        log.warning("frmd has not returned; announcing our prefixes without FRM attributes")
+        """Others then build their trees around us."""
+        if self.configured.carriers:
+            log.warning("frmd is silent; announcing our prefixes without FRM attributes")
+        self._left_frm = True
+        self._speaker.cover(frozenset())
         for prefix in self.configured.carriers:
             self._speaker.originate(prefix, None)
         self._flush()

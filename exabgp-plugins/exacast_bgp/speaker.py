@@ -46,6 +46,7 @@ class Speaker(ABC):
         """Carriers of ours that frmd has yet to originate. What neighbours hold of them stays."""
         self.counters: Counter[str] = Counter()
         self._internal = {session.address for session in (*settings.borders, *settings.routers)}
+        self._covered: frozenset[Prefix] = frozenset()
         self._codes = settings.attribute_codes
         self._communities = settings.packed_carrier_communities
         self._own = dict.fromkeys(settings.announce, PathAttributes())
@@ -57,6 +58,12 @@ class Speaker(ABC):
         self.awaited.discard(prefix)
         self._select(prefix)
         self._export(prefix, self.advertised)
+
+    def cover(self, prefixes: frozenset[Prefix]) -> None:
+        """Our filter now speaks for these carriers, and no others."""
+        changed, self._covered = prefixes ^ self._covered, prefixes
+        for prefix in changed:
+            self._export(prefix, self.advertised)
 
     def session_up(self, peer: Address, leftovers: Iterable[Prefix] = ()) -> None:
         """`leftovers` are prefixes that an earlier speaker announced on the same session."""

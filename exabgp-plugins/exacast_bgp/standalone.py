@@ -8,7 +8,6 @@ that are for customers alone with a large community that never leaves the domain
 """
 
 import struct
-from collections.abc import Collection
 from dataclasses import replace
 
 from exacast_bgp.attributes import MAX_TOTAL, MalformedAttribute
@@ -26,11 +25,9 @@ _UPDATE_OVERHEAD = 128  # header, one prefix, ORIGIN, next hop and aggregator, g
 
 
 class StandaloneSpeaker(Speaker):
-    def __init__(self, asn: int, settings: BgpSettings, aggregated: Collection[int] = ()) -> None:
-        """`aggregated` are the customers whose filters go out in ours, and not by themselves."""
+    def __init__(self, asn: int, settings: BgpSettings) -> None:
         super().__init__(asn, settings)
         self._neighbors = {neighbor.address: neighbor for neighbor in settings.neighbors}
-        self._aggregated = aggregated
         self._tag = struct.pack("!III", asn, *_FOR_CUSTOMERS)
 
     def _import(self, route: Route) -> Route | None:
@@ -62,11 +59,12 @@ class StandaloneSpeaker(Speaker):
         lost them, or a domain would drop out of multicast for being a hop nearer by another way.
         """
 
-        def rank(route: Route) -> tuple[int, bool, int, int]:
+        def rank(route: Route) -> tuple[bool, int, bool, int, int]:
             attributes = route.attributes
             plain = attributes.value_of(self._codes.param) is None
             origin = _ORIGIN_RANKS[attributes.origin]
-            return -attributes.preference, plain, attributes.path.length, origin
+            foreign = bool(attributes.path.segments)  # our other borders' own prefixes come first
+            return foreign, -attributes.preference, plain, attributes.path.length, origin
 
         # A MED compares only with the MEDs of the same neighbouring AS, at this border.
         finalists: dict[int | Address, Route] = {}
@@ -83,7 +81,7 @@ class StandaloneSpeaker(Speaker):
         if attributes is None or (route and not self._may_pass_on(route, to)):
             return None
         if to is not None:
-            if route and not set(attributes.path.hops[:1]).isdisjoint(self._aggregated):
+            if prefix in self._covered:
                 attributes = self._emptied(attributes)
             path = attributes.path.prepend(self.asn, 1 + to.prepend)
             attributes = replace(self._tagged(attributes, False), path=path, preference=100)

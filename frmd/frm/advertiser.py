@@ -41,6 +41,8 @@ class Advertiser:
         )
         self.history = History()
         self.generation = 0
+        self.covered: frozenset[Prefix] | None = None
+        """The customers' carriers that the last announced filter holds."""
         self.held = False
         """While set, nothing is announced."""
         self._asn = asn
@@ -86,6 +88,7 @@ class Advertiser:
         if self.held or not self._changed or now < self._hold_until:
             return {}
         previous, current = self.history.latest, self._current()
+        self.covered = frozenset(self._customers)
         caught_up = self._told == previous.bits
         if caught_up and current.same_as(previous):
             self._changed = False

@@ -15,6 +15,7 @@ from frmd.frm.messages import Fetch, Message, Reason, Refused, Stop
 from frmd.frm.policy import GroupPolicy
 from frmd.frm.settings import FrmSettings
 from frmd.frm.transit import TransitTable
+from frmd.frm.versions import EMPTY
 from mcastlib.addresses import Channel, Prefix
 from mcastlib.forwarding import Flow, FlowKey, NeighborChannel, Transit
 from mcastlib.timers import Timers
@@ -31,6 +32,8 @@ Errand = repair.Repair | stops.Request
 @dataclass(frozen=True, slots=True)
 class Changes:
     announcements: Mapping[Prefix, FrmValues]
+    covered: frozenset[Prefix] | None
+    """The customers' carriers that our announcements speak for; None before the first."""
     flows: Mapping[FlowKey, Flow | None]
     transit: Transit | None
     stops: Mapping[NeighborChannel, bool]
@@ -171,6 +174,7 @@ class Border:
             headers.changes.clear()
         return Changes(
             announcements=self.advertiser.advance(now),
+            covered=self.advertiser.covered,
             flows=flows,
             transit=self.transit.current if self.transit.advance(now) else None,
             stops=stop_changes,
@@ -191,14 +195,15 @@ class Border:
         if not (old and new and old.routed_like(new)):
             self.transit.carrier_changed(prefix, old, new)
         self.rules.carrier_changed(old, new)
-        if new and self._aggregates(new):
+        if new and self._aggregates(new) and new.version is not EMPTY:
             self.advertiser.aggregate(prefix, new.version)
             self._interest_grew = True
         elif old and self._aggregates(old):
             self.advertiser.aggregate(prefix, None)
 
     def _aggregates(self, carrier: Carrier) -> bool:
-        return carrier.hops[0] in self._settings.aggregate
+        """By any border's path: others may send to us what another has drawn."""
+        return any(hops[0] in self._settings.aggregate for hops in carrier.paths)
 
     def _may_send(self, channel: Channel, member: Carrier) -> bool:
         if not self.policy.crosses_boundary(channel.group):

@@ -78,6 +78,11 @@ class Carrier:
     def wants(self, channel: Channel) -> bool:
         return any(self.bits[self.shape.positions(item)].all() for item in items_of(channel))
 
+    @property
+    def unsure(self) -> bool:
+        """It may want more than `wants` says, on a path that one of our borders has advertised."""
+        return self.behind or (self.param.is_emptied and bool(self.other_hops))
+
     def lies_behind(self, asn: int) -> bool:
         return any(asn in hops[:-1] for hops in self.paths)
 
@@ -106,7 +111,7 @@ class Directory:
     def __init__(self, settings: FrmSettings, counters: Counter[str]) -> None:
         self.carriers: dict[Prefix, Carrier] = {}
         self.mirrors: dict[Prefix, Mirror] = {}
-        self.behind: set[Prefix] = set()
+        self.unsure: set[Prefix] = set()
         self.bystanders: dict[Prefix, Param] = {}
         """Domains whose attributes reach us only on routes that we do not use."""
         self.doubted: dict[Prefix, CarrierRoute] = {}
@@ -191,7 +196,7 @@ class Directory:
                 self.bystanders[route.prefix] = param
             elif mirror is None:
                 return Mirror(param, route.values)
-            elif param.older_than(mirror.param):
+            elif mirror.is_past(param):
                 self._counters["older_generation"] += 1
                 self.doubted[route.prefix] = route
             else:
@@ -241,7 +246,7 @@ class Directory:
             self.carriers[prefix] = self._by_origin.setdefault(new.origin, {})[prefix] = new
             self._filter_bytes += new.weight
             self._in_family[new.origin, prefix.version] += 1
-        (self.behind.add if new and new.behind else self.behind.discard)(prefix)
+        (self.unsure.add if new and new.unsure else self.unsure.discard)(prefix)
         if old and new and old.shape == new.shape:
             self._index.update(prefix, old.bits, new.bits)
             return

@@ -20,9 +20,11 @@ from exacast_bgp.attributes import (
 )
 from frmd.frm.versions import KEPT_VERSIONS, History, Version
 
+_KEPT_EPOCHS = 4
+
 
 class Mirror:
-    __slots__ = ("_verified_by", "awaited", "draft", "gap", "history", "param")
+    __slots__ = ("_epochs", "_verified_by", "awaited", "draft", "gap", "history", "param")
 
     def __init__(self, param: Param, values: FrmValues) -> None:
         self.history = History()
@@ -31,6 +33,7 @@ class Mirror:
         self.awaited: tuple[Param, ...] = ()
         """The announced versions that are newer than the verified one, oldest first."""
         self.draft: bitarray | None = None
+        self._epochs: tuple[int, ...] = ()
         self._verified_by: Param | None = None
         self._apply(param, values)
         self.gap = self.behind
@@ -43,6 +46,10 @@ class Mirror:
     @property
     def behind(self) -> bool:
         return bool(self.awaited)
+
+    def is_past(self, param: Param) -> bool:
+        """Whether this is from before what we hold: an older generation, or an earlier run."""
+        return param.older_than(self.param) or param.epoch in self._epochs[:-1]
 
     def hear(self, param: Param, values: FrmValues) -> None:
         """Take the next announcement. One that raises MalformedAttribute changes nothing."""
@@ -57,7 +64,7 @@ class Mirror:
     def forget_generations(self) -> None:
         """Take the next announcement as we would that of an origin that has restarted."""
         self.param = replace(self.param, epoch=self.param.epoch ^ 1)
-        self._verified_by, self.awaited = None, ()
+        self._verified_by, self.awaited, self._epochs = None, (), ()
 
     def offer(self, bits: bitarray, asked_for: tuple[Param, ...]) -> bool:
         """Take what a repair has brought, whole or not. Says whether it is a newer version."""
@@ -101,6 +108,8 @@ class Mirror:
             raise MalformedAttribute("BFVAL is not the filter that PARAM describes")
 
         self.param = param
+        if not param.is_emptied and param.epoch not in self._epochs:
+            self._epochs = (*self._epochs, param.epoch)[-_KEPT_EPOCHS:]
         if matches:
             self._accept(param, draft)
         else:

@@ -96,13 +96,9 @@ class Repairs:
         started = []
         while self.deadline <= now:
             prefix = next(self._timers.expire(now))
-            directory, attempt = self._directory, self._failures[prefix]
-            hops = directory.frm_hops(directory.carriers[prefix])
-            server = hops[max(0, attempt + 1 - _TRIES_OF_NEIGHBOR) % len(hops)]
+            attempt, mirror = self._failures[prefix], self._directory.mirrors[prefix]
             self._under_way.add(prefix)
-            started.append(
-                Repair(prefix, directory.mirrors[prefix], directory.forwarder(server), attempt)
-            )
+            started.append(Repair(prefix, mirror, self._server(prefix, attempt), attempt))
         return started
 
     def finish(self, repair: Repair, now: float) -> bool:
@@ -120,8 +116,19 @@ class Repairs:
             self._failures[prefix] += 1
             pause = min(_LONGEST_RETRY, _FIRST_RETRY * 2 ** min(repair.attempt, 10))
             self._timers.start(prefix, now + pause)
+        else:
+            del self._failures[prefix]
         self.review(prefix, now)
         return repaired
+
+    def _server(self, prefix: Prefix, attempt: int) -> Endpoint:
+        carrier = self._directory.carriers[prefix]
+        hops = self._directory.frm_hops(carrier)
+        turn, place = divmod(max(0, attempt + 1 - _TRIES_OF_NEIGHBOR), len(hops))
+        if hops[place] == carrier.origin:  # whose other borders hold no copy
+            return carrier.param.forwarder
+        forwarders = sorted(self._directory.forwarders(hops[place]))
+        return forwarders[turn % len(forwarders)]
 
 
 def serve(request: Fetch, history: History | None) -> list[Message]:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from frmd.frm.directory import Carrier, Directory
-from frmd.frm.messages import MAX_STOPS, Message, Stop, Stopped
+from frmd.frm.messages import MAX_STOP_TIME, MAX_STOPS, Message, Stop, Stopped
 from frmd.frm.settings import FrmSettings
 from mcastlib.addresses import Channel
 from mcastlib.forwarding import Endpoint, NeighborChannel
@@ -53,7 +53,7 @@ class Rules:
             elif self._wanted_beyond(asn, channel):
                 self._counters["stop_wanted_beyond"] += 1
             else:
-                granted[channel] = seconds
+                granted[channel] = min(seconds, MAX_STOP_TIME)
         self._drop(asn, self.held.get(asn, set()) - granted.keys())
         for channel, seconds in granted.items():
             if not self.stops(asn, channel):
@@ -65,7 +65,10 @@ class Rules:
     def carrier_changed(self, old: Carrier | None, new: Carrier | None) -> None:
         if new:
             for asn in [asn for asn in self.held if new.lies_behind(asn)]:
-                self._drop(asn, [c for c in self.held[asn] if new.behind or new.wants(c)])
+                self._drop(asn, [c for c in self.held[asn] if new.unsure or new.wants(c)])
+        if old and new and new.origin in self.held:  # a join that shows, whoever was to tell us
+            held = self.held[new.origin]
+            self._drop(new.origin, [c for c in held if new.wants(c) and not old.wants(c)])
         # A border that has gone or restarted cannot take back what it asked for.
         if old and old.origin in self.held and (new is None or new.param.epoch != old.param.epoch):
             self._drop(old.origin, list(self.held[old.origin]))
@@ -76,7 +79,7 @@ class Rules:
 
     def _wanted_beyond(self, asn: int, channel: Channel) -> bool:
         directory = self._directory
-        unsure = (directory.carriers[prefix] for prefix in directory.behind)
+        unsure = (directory.carriers[prefix] for prefix in directory.unsure)
         return any(each.lies_behind(asn) for each in (*directory.matching(channel), *unsure))
 
     def _drop(self, asn: int, channels: Iterable[Channel]) -> None:

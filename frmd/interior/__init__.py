@@ -17,7 +17,7 @@ from frmd.interior.hellos import LanElection
 from frmd.interior.listeners import Listener
 from frmd.interior.settings import LanSettings
 from frmd.interior.sharing import Sharing
-from frmd.interior.upstream import join_as_host
+from frmd.interior.upstream import REPORT_GROUPS, join_as_host
 from mcastlib.forwarding import Endpoint, Lan
 from mcastlib.interior import BorderSide
 from migp.borders.settings import DomainSettings
@@ -44,6 +44,11 @@ class Interior:
         self.sharing: Sharing | None = None
         self.border_counters: Counter[str] = Counter()
 
+    @property
+    def in_step(self) -> bool:
+        """We hold the members of every other border."""
+        return self.sharing is None or all(self.sharing.in_step.values())
+
     async def start(
         self,
         igmp: IgmpSettings,
@@ -57,10 +62,12 @@ class Interior:
         for index, each in self.lans.items():
             for group, interest in each.settings.static_interests.items():
                 self.members.update(Place(index, "config"), group, interest)
-            parts.enter_context(join_as_host(each.lan, each.settings.join_upstream))
+            joins = [(join.group, join.source) for join in each.settings.join_upstream]
             for address in each.addresses if each.settings.igmp else ():
                 self.listeners.append(listener := Listener(each.lan, address, igmp, self.members))
                 parts.callback(listener.close)
+                joins += [(group, None) for group in REPORT_GROUPS[len(address)]]
+            parts.enter_context(join_as_host(each.lan, joins))
             if not others:
                 self.members.set_forwarder(index, math.inf)
                 continue

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections import Counter
 
 from frmd import socket_filters
@@ -23,6 +24,8 @@ _PROTOCOLS = {
     16: ("mld", socket_filters.MLD, mld_codec.decode_packet, mld_codec.encode_packet),
 }
 
+_WARNING_INTERVAL = 600.0
+
 log = logging.getLogger(__name__)
 
 
@@ -32,6 +35,7 @@ class Listener:
         self.lan = lan
         self.protocol, accept, self._decode, self._encode = _PROTOCOLS[len(address)]
         self._members = members
+        self._quiet_until = -math.inf
         self._port = LanSocket(lan, accept)
         self._alarm = Alarm(self._advance)
         self.router = router.Router(address, settings, self._alarm.now())
@@ -54,7 +58,11 @@ class Listener:
                     self.router.receive(*heard, now)
             except MalformedMessage as error:
                 self.router.counters["malformed_message"] += 1
-                log.debug("malformed %s on %s: %s", self.protocol.upper(), self.lan.name, error)
+                if now > self._quiet_until:
+                    self._quiet_until = now + _WARNING_INTERVAL
+                    log.warning(
+                        "malformed %s on %s: %s", self.protocol.upper(), self.lan.name, error
+                    )
         self._advance(now)
 
     def _advance(self, now: float) -> None:

@@ -55,3 +55,12 @@ class LanSettings(Section):
             )
             for group in groups
         }
+
+    @model_validator(mode="after")
+    def _host_or_router(self) -> Self:
+        if self.join_upstream and self.igmp:
+            # Our own host never hears our queries, so as querier we would let its joins lapse.
+            raise ValueError(
+                "join_upstream needs igmp = false, so that the PIM router is the querier"
+            )
+        return self

@@ -1,27 +1,32 @@
-"""Joining groups as a host, so that a PIM router on a LAN sends them to us."""
+"""Joining groups as a host, for a PIM router to send them, or a switch their reports."""
 
 import contextlib
 import socket
 from collections.abc import Iterable, Iterator
+from ipaddress import ip_address
 
-from frmd.interior.settings import Membership
+from mcastlib.addresses import Address
 from mcastlib.errors import Failure
 from mcastlib.forwarding import Lan
 from mcastlib.host import family_of, join
 
+REPORT_GROUPS = {
+    4: (ip_address("224.0.0.22"), ip_address("224.0.0.2")),
+    16: (ip_address("ff02::16"), ip_address("ff02::2")),
+}
+"""Where reports and leaves go, by the size of an address. A router is a member of them."""
+
 
 @contextlib.contextmanager
-def join_as_host(lan: Lan, memberships: Iterable[Membership]) -> Iterator[None]:
+def join_as_host(lan: Lan, joins: Iterable[tuple[Address, Address | None]]) -> Iterator[None]:
     """The kernel reports them, and answers queries, until the block ends."""
     with contextlib.ExitStack() as sockets:
-        for each in memberships:
+        for group, source in joins:
             try:  # one socket each, because the kernel limits the groups of a socket
-                sock = sockets.enter_context(
-                    socket.socket(family_of(each.group), socket.SOCK_DGRAM)
-                )
-                join(sock, each.group, each.source, lan.index)
+                sock = sockets.enter_context(socket.socket(family_of(group), socket.SOCK_DGRAM))
+                join(sock, group, source, lan.index)
             except OSError as error:
                 raise Failure(
-                    f"lans: cannot join {each.group} on {lan.name}: {error.strerror}"
+                    f"lans: cannot join {group} on {lan.name}: {error.strerror}"
                 ) from None
         yield

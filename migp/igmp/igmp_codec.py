@@ -31,6 +31,8 @@ def decode_packet(packet: bytes) -> tuple[bytes, Message] | None:
     if header.ttl != 1 and not is_multicast(header.destination):
         raise MalformedMessage(f"sent by unicast with TTL {header.ttl}")
     message = decode(packet[header.size : header.total])
+    if isinstance(message, Query) and header.ttl != 1:
+        raise MalformedMessage(f"a query with TTL {header.ttl}")
     if isinstance(message, Query) and not is_multicast(header.destination):
         message = replace(message, suppress=True)  # no member has heard it, so none will answer
     return None if message is None else (header.source, message)

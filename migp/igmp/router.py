@@ -20,15 +20,16 @@ from migp.interest import Interest
 FIRST_RESPONSE = 1.0
 """The time that hosts have to answer the very first query."""
 
+_WARNING_INTERVAL = 600.0
 _SOURCES_PER_GROUP = 1024
 _SOURCES_PER_QUERY = 64  # fits the smallest MTU of either family
 
 COUNTERS = {
-    "malformed_message": "a message that is cut short, fails its checksum or names no group",
+    "malformed_message": "a message that is cut short, fails a check, or names no group or source",
     "too_many_groups": "a join beyond the LAN's max_groups",
     "too_many_sources": f"a record cut off at max_sources, or at {_SOURCES_PER_GROUP} a group",
     "any_source_in_ssm": "a join that names no source, for a source-specific group",
-    "other_version_query": "a query of an older version than ours",
+    "other_version_query": "a general query of another version than ours",
 }
 
 log = logging.getLogger(__name__)
@@ -96,6 +97,9 @@ class Router:
         self._version = settings.version if len(address) == 4 else settings.mld_version + 1
         self._robustness = settings.robustness
         self._query_interval = settings.query_interval
+        self._response_interval = settings.response_interval
+        self._querier_heard = now
+        self._warned: dict[int, float] = {}
         self._startup_queries_left = settings.robustness
         self._groups: dict[bytes, _Group] = {}
         self._source_count = 0
@@ -130,7 +134,7 @@ class Router:
 
     @property
     def _membership_interval(self) -> float:
-        return self._robustness * self._query_interval + self._settings.response_interval
+        return self._robustness * self._query_interval + self._response_interval
 
     @property
     def _last_member_time(self) -> float:
@@ -139,10 +143,13 @@ class Router:
     # Queries that we hear
 
     def _on_query(self, sender: bytes, query: Query, now: float) -> None:
-        if query.version < self._version and query.group is None:
-            if not self.counters["other_version_query"]:
-                log.warning("%s sends older queries; a LAN's routers must agree", text(sender))
+        if query.version != self._version and query.group is None:
             self.counters["other_version_query"] += 1
+            if now > self._warned.get(query.version, -math.inf) + _WARNING_INTERVAL:
+                self._warned[query.version] = now
+                log.warning(
+                    "%s queries in another version; a LAN's routers must agree", text(sender)
+                )
         # Snooping switches query from the unspecified address, and stand for no election.
         # MLD compares only interface identifiers (RFC 3810 7.6.2).
         if any(sender) and sender[-8:] < self.address[-8:]:
@@ -155,18 +162,24 @@ class Router:
             self._lower(timer, due)
 
     def _yield_to(self, sender: bytes, query: Query, now: float) -> None:
-        self.querier = sender
-        self._robustness = query.robustness or self._settings.robustness
-        self._query_interval = query.interval or self._settings.query_interval
+        # A router that is about to lose the election too must not set our timers meanwhile.
+        overdue = now > self._querier_heard + self._robustness * self._query_interval
+        if sender[-8:] <= self.querier[-8:] or overdue:
+            self.querier, self._querier_heard = sender, now
+            self._robustness = query.robustness or self._settings.robustness
+            self._query_interval = query.interval or self._settings.query_interval
+            if query.group is None:
+                self._response_interval = max(self._settings.response_interval, query.max_response)
         self._startup_queries_left = 0
         self._timers.stop(_GENERAL_QUERY)
-        absent = self._robustness * self._query_interval + self._settings.response_interval / 2
+        absent = self._robustness * self._query_interval + self._response_interval / 2
         self._timers.start(_OTHER_QUERIER, now + absent)
 
     def _become_querier(self, now: float) -> None:
         self.querier = self.address
         self._robustness = self._settings.robustness
         self._query_interval = self._settings.query_interval
+        self._response_interval = self._settings.response_interval
         self._send_general_query(now)
 
     # Reports
@@ -177,6 +190,9 @@ class Router:
             return
         if not is_routable_group(record.group):
             return
+        if unusable := {each for each in record.sources if is_multicast(each) or not any(each)}:
+            self.counters["malformed_message"] += 1
+            record = Record(record.type, record.group, record.sources - unusable)
         group = self._groups.get(record.group) or _Group(record.group)
         if objection := self._objection(group, version, record):
             self.counters[objection] += 1
@@ -205,10 +221,12 @@ class Router:
     def _within_limits(self, group: _Group, record: Record) -> Record:
         """The sources that we hold are renewed even when there is no room for more."""
         new = record.sources - group.requested - group.excluded
-        room = min(
-            self._settings.max_sources - self._source_count, _SOURCES_PER_GROUP - group.source_count
-        )
-        if len(new) <= room:
+        held = group.source_count
+        if record.type in (RecordType.IS_EX, RecordType.TO_EX):  # which delete what they leave out
+            held = len(record.sources) - len(new)
+        elsewhere = self._source_count - group.source_count
+        room = min(self._settings.max_sources - elsewhere, _SOURCES_PER_GROUP) - held
+        if len(new) <= room or (record.type is RecordType.BLOCK and not group.exclude):
             return record
         self.counters["too_many_sources"] += 1
         return Record(record.type, record.group, record.sources.difference(sorted(new)[room:]))
@@ -292,9 +310,8 @@ class Router:
     # Queries that we send (RFC 3376 6.6.3)
 
     def _ask_about_group(self, group: _Group, now: float) -> None:
-        if self.querier == self.address and self._lower(
-            group.timer(), now + self._last_member_time
-        ):
+        if self.querier == self.address:
+            self._lower(group.timer(), now + self._last_member_time)
             group.queries_left = self._robustness
             self._timers.start(group.query_timer, now)
 

@@ -111,6 +111,33 @@ def test_a_lower_address_wins_the_election_until_it_falls_silent():
     assert bench.router.querier == US
 
 
+def test_only_the_querier_sets_our_timers_and_its_response_time_counts():
+    bench = Bench()
+    bench.hear(Query(3, 100, robustness=1, interval=600), LOWER)
+    bench.report(IS_EX)
+    bench.hear(Query(3, 10, robustness=2, interval=20), packed("10.0.0.3"))
+    assert (bench.run_to(640), bench.router.querier, bench.general()) == ("EX ", LOWER, [0])
+    assert (bench.run_to(699), bench.run_to(700)) == ("EX ", None)
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [(3, 2), (2, 3)])
+def test_a_querier_of_another_version_is_logged_but_not_every_time(ours, theirs, caplog):
+    bench = Bench(version=ours)
+    for at in (0, 125, 700):
+        bench.run_to(at)
+        bench.hear(Query(theirs, 10), LOWER)
+    assert (len(caplog.records), bench.router.counters["other_version_query"]) == (2, 3)
+
+
+def test_sources_that_cannot_send_are_left_out_and_a_full_list_can_be_replaced():
+    bench = Bench(max_sources=1)
+    odd = frozenset([bytes(4), packed("224.1.1.1")])
+    assert bench.hear(Report(3, (Record(IS_EX, G, odd | sources("a")),))) == "EX a"
+    bench.report(TO_EX, "b")
+    assert bench.run_to(3) == "EX b"
+    assert bench.router.counters == {"malformed_message": 1}
+
+
 def test_a_non_querier_acts_on_the_queriers_query_and_not_on_the_leave():
     bench = Bench()
     bench.hear(Query(3, 10), LOWER)
@@ -162,6 +189,7 @@ def test_a_repeated_leave_does_not_put_off_the_end():
     bench.run_to(0.7)
     bench.report(TO_IN)
     assert bench.run_to(2) is None
+    assert [at for at, *_ in bench.asked()] == [0, 0.7, 1.7]
 
 
 def test_a_v2_host_keeps_every_source_until_it_is_gone():
@@ -250,3 +278,9 @@ def test_a_report_routed_in_from_afar_is_refused():
 
 def test_the_query_interval_is_never_understated():
     assert codec.decode(codec.encode_query(Query(3, 10, interval=130))).interval == 136
+
+
+def test_a_query_that_may_have_been_routed_is_refused():
+    query = IP(src="1.2.3.4", dst="239.1.1.1", proto=2, ttl=60) / codec.encode_query(Query(3, 10))
+    with pytest.raises(MalformedMessage, match="TTL 60"):
+        codec.decode_packet(bytes(query))

@@ -118,7 +118,7 @@ def test_membership_is_what_tshark_reads(path, tmp_path):
 
 
 def tsharks_listeners(path):
-    """The groups that some host with an address has joined from any source."""
+    """The groups that some host with an address has joined from any source, and not left."""
     fields = (
         "-eipv6.src",
         "-eicmpv6.mld.multicast_address",
@@ -128,8 +128,10 @@ def tsharks_listeners(path):
     joined = set()
     for row in tshark(path, "-Y", "icmpv6.type == 131 || icmpv6.type == 143", "-Tfields", *fields):
         source, v1_group, groups, kinds = row.split("\t")
-        assert set(kinds.split(",")) <= {"", "2", "4"}
-        joined |= set((v1_group or groups).split(",")) if source != "::" else set()
+        if source == "::":
+            continue
+        for group, kind in zip((v1_group or groups).split(","), kinds.split(","), strict=True):
+            {"": joined.add, "2": joined.add, "4": joined.add, "3": joined.discard}[kind](group)
     return joined
 
 
@@ -168,9 +170,6 @@ def test_listeners_are_what_tshark_reads(name, tmp_path):
             records = tuple(replace(r, group=b"\xff\x0e" + r.group[2:]) for r in message.records)
             widened.receive(sender, replace(message, records=records), 0)
     expected = {group.replace("ff02", "ff0e"): Interest(True) for group in tsharks_listeners(path)}
-    assert (
-        {text(group): each for group, each in widened.advance(0).interests.items()}
-        == expected
-        != {}
-    )
+    interests = widened.advance(0).interests | widened.advance(3).interests  # past any leave
+    assert {text(group): each for group, each in interests.items() if each} == expected != {}
     assert as_captured.advance(0).interests == {}

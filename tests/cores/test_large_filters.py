@@ -218,6 +218,24 @@ def test_a_generation_that_the_best_route_never_reaches_is_given_up():
         assert bool(border.directory.matching(channel("239.1.1.1"))) == believed
 
 
+def test_a_filter_is_fetched_from_the_border_that_owns_it_and_not_the_nearest():
+    chain, sibling = late_receivers(1000), carrier_route([ORIGIN], carrier="198.19.0.0/32")
+    chain.borders[NEAR].route_changed(sibling.prefix, sibling, chain.now)
+    (repair,) = chain.borders[NEAR].advance(chain.now).errands
+    assert repair.to.address == forwarder_of(ORIGIN).packed
+
+
+def test_a_repair_goes_on_when_its_prefix_changes_hands_meanwhile():
+    chain = late_receivers(1000)
+    chain.tick(cut=lambda: 0)
+    border, values = chain.borders[NEAR], chain.announced[-1]
+    (retry,) = border.advance(10).errands
+    taken = replace(values, param=replace(Param.decode(values.param), origin=8).encode())
+    border.route_changed(CARRIER, CarrierRoute(CARRIER, (8,), taken), 10)
+    border.finish(retry, 10)
+    assert len(border.advance(11).errands) == 1
+
+
 EXAMPLES = [
     Fetch(ip_network("192.0.2.0/24"), 512, (bytes(16),), (b"a" * 8, b"b" * 8)),
     Fetch(ip_network("2001:db8::/48"), 4 << 20, (bytes(16),) * 64, (bytes(8),) * 512),

@@ -172,6 +172,8 @@ def test_a_slower_path_cannot_bring_back_an_older_filter(counters):
     assert matching(directory, channel(G)) == {carrier_of(9)}
     directory.update(EMPTY.prefix, with_param(EMPTY, epoch=2))  # the origin has restarted
     assert not matching(directory, channel(G))
+    directory.update(newer.prefix, newer)  # and a slower path still has its earlier run
+    assert not matching(directory, channel(G))
 
 
 def test_the_directory_has_limits(counters):

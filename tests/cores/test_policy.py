@@ -1,6 +1,7 @@
 """Aggregation, stops, group policy and several carriers, in networks of the real cores."""
 
 import random
+from dataclasses import replace
 from ipaddress import ip_network
 
 from bitarray import bitarray
@@ -16,7 +17,15 @@ from frmd.frm.policy import GroupPolicy
 from frmd.frm.settings import FrmTuning
 from frmd.frm.versions import Version, merge
 from mcastlib.forwarding import FlowKey
-from tests.support.build import channel, forwarder_of, frm_settings, nth_group, packed
+from tests.support.build import (
+    carrier_of,
+    carrier_route,
+    channel,
+    forwarder_of,
+    frm_settings,
+    nth_group,
+    packed,
+)
 from tests.support.internet import Internet, random_policy_topology
 
 G = "239.1.1.1"
@@ -245,3 +254,38 @@ def test_a_sender_known_only_from_a_route_that_we_do_not_use_is_accepted():
     internet.converge(wait=60)
     assert not internet.domains[4].border.directory.carriers
     assert internet.send(1, G).deliveries == {4: 1}
+
+
+def test_an_aggregator_speaks_only_for_filters_that_it_holds():
+    internet = tree_of({2: 1, 3: 2, 4: 2}, special={2: {"aggregate": [3, 4], "max_carriers": 2}})
+    provider = internet.domains[2].border
+    assert provider.counters["directory_full"]
+    assert provider.advertiser.covered == provider.directory.carriers.keys() - {carrier_of(1)}
+
+
+def test_a_customer_behind_our_other_border_is_aggregated_here_too():
+    border = Border(1, frm_settings(1, aggregate=[10]), {}, 1)
+    route = replace(carrier_route([11, 20], [G]), other_hops=((10, 20),))
+    border.route_changed(route.prefix, route, 0)
+    assert border.advance(0).covered == {route.prefix}
+    assert border.flow(FlowKey(channel(G, "10.0.0.1"), relayed=True), 100).domains == 1
+
+
+def test_no_stop_for_a_neighbour_with_a_domain_behind_it_whose_groups_we_cannot_see():
+    border, hidden = Border(1, frm_settings(1), {}, 1), carrier_route([3, 9], [G])
+    hidden = replace(hidden, values=hidden.values.emptied(), other_hops=((2, 9),))
+    for route in (carrier_route([2]), hidden):
+        border.route_changed(route.prefix, route, 0)
+    border.advance(0)
+    border.answer(forwarder_of(2).packed, Stop(((channel(G, "10.0.0.1"), 100),)), 0)
+    assert not border.rules.held
+
+
+def test_a_join_that_shows_in_the_askers_filter_ends_its_stop_unasked():
+    internet = tree_of({2: 1})
+    holder, stream = internet.domains[1].border, channel(G, "10.0.0.1")
+    holder.answer(forwarder_of(2).packed, Stop(((stream, 65535),)), internet.now)
+    assert holder.rules.timers.deadline == internet.now + 3600
+    internet.set_member(2, G)
+    internet.converge()
+    assert internet.send(1, G).deliveries == {2: 1}

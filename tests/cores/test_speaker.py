@@ -23,14 +23,14 @@ def sequence(*asns):
     return PathSegment(True, asns)
 
 
-def speaker_with(aggregated=(), **overrides):
+def speaker_with(**overrides):
     neighbors = [
         {"address": address(n), "local_address": address(1), "asn": n, "relation": relation}
         | {"frm": True}
         | overrides.get(f"n{n}", {})
         for n, relation in RELATIONS.items()
     ]
-    speaker = StandaloneSpeaker(1, BgpSettings(neighbors=neighbors), aggregated)
+    speaker = StandaloneSpeaker(1, BgpSettings(neighbors=neighbors))
     for number in RELATIONS:
         speaker.session_up(address(number))
     return speaker
@@ -146,6 +146,24 @@ def test_between_borders_preference_and_relation_travel_and_the_tag_stays_inside
     assert (far.carriers[P].hops, far.carriers[P].other_hops) == ((21, 9), ((11, 9),))
 
 
+def test_another_borders_own_prefix_beats_a_customers_claim_to_it():
+    customer = {
+        "address": address(2),
+        "local_address": address(1),
+        "asn": 2,
+        "relation": "customer",
+    }
+    settings = BgpSettings(
+        neighbors=[customer], borders=[{"address": address(3), "local_address": address(1)}]
+    )
+    speaker = StandaloneSpeaker(1, settings)
+    for peer in (2, 3):
+        speaker.session_up(address(peer))
+    hear(speaker, 2)
+    speaker.announce(Route(P, address(3), PathAttributes()))
+    assert best_peer(speaker) == 3
+
+
 def test_no_export_is_honoured():
     speaker = speaker_with()
     hear(speaker, 2, others=(RawAttribute(8, 0xC0, bytes.fromhex("00010002ffffff01")),))
@@ -172,7 +190,8 @@ def test_a_path_with_frm_attributes_wins_within_its_preference_and_is_known_beyo
 
 
 def test_an_aggregated_customers_changes_go_no_further():
-    speaker = speaker_with(aggregated=[2])
+    speaker = speaker_with()
+    speaker.cover(frozenset([P]))
     for groups in (["239.1.1.1"], ["239.2.2.2"]):
         speaker.exports.clear()
         values = carrier_route([9], groups, epoch=len(speaker.best) + 1).values
@@ -186,6 +205,8 @@ def test_an_aggregated_customers_changes_go_no_further():
     assert not speaker.exports
     hear(speaker, 2, others=(PARAM,))  # which is malformed
     assert offered(speaker)[4].others == ()
+    speaker.cover(frozenset())
+    assert offered(speaker)[4].others == (PARAM,)
 
 
 def test_a_carrier_that_frmd_has_yet_to_originate_is_left_as_it_is():

@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.figure1 import every_host_sends
 from tests.support.labs import ENGINES, Stream, collect, drain, fresh_group, lab_up
-from tests.support.takeover import fail, forwarder_of_site, mend
+from tests.support.takeover import FAULTS, fail, forwarder_of_site, mend
 
 
 @pytest.fixture(scope="module", params=ENGINES)
@@ -44,10 +44,7 @@ def test_a_site_local_group_crosses_between_borders_and_no_further(bed):
         assert drain(outside) == []
 
 
-@pytest.mark.parametrize(
-    ("victim", "how"),
-    [("forwarder", "kill"), ("standby", "kill"), ("forwarder", "hang"), ("forwarder", "unplug")],
-)
+@pytest.mark.parametrize(("victim", "how"), FAULTS)
 def test_a_border_fails_and_returns(bed, victim, how):
     """Streams in both directions come back, and nothing ever comes twice. bench/ has the times."""
     bed.converge()
@@ -72,7 +69,7 @@ def test_a_border_fails_and_returns(bed, victim, how):
 
             both_flow()
             fail(bed, node, how)
-            if how == "hang":  # until then its kernel forwards for it
+            if "hang" in how:  # until then its kernel forwards for it
                 to_site.let_run(500)
             both_flow()
             mend(bed, node, how)

@@ -29,9 +29,7 @@ class Domain:
             | {"frm": True, **policy}
             for other, policy in neighbors.items()
         ]
-        self.speaker = StandaloneSpeaker(
-            asn, BgpSettings(neighbors=sessions), self.settings.aggregate
-        )
+        self.speaker = StandaloneSpeaker(asn, BgpSettings(neighbors=sessions))
         is_customer = {other: p["relation"] == "customer" for other, p in neighbors.items()}
         self.border = Border(
             asn,
@@ -55,6 +53,7 @@ class Domain:
         changes = self.border.advance(now)
         for prefix, values in changes.announcements.items() if self.runs_frm else ():
             self.speaker.originate(prefix, values)
+        self.speaker.cover(changes.covered)
         if changes.transit is not None:
             self.forwarder.set_transit(changes.transit)
         for key, flow in changes.flows.items():

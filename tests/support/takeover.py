@@ -2,8 +2,17 @@
 
 import os
 import signal
+from pathlib import Path
 
 from exacast.lab import lifecycle
+
+FAULTS = [
+    ("forwarder", "kill"),
+    ("standby", "kill"),
+    ("forwarder", "hang"),
+    ("forwarder", "frmd hangs"),
+    ("forwarder", "unplug"),
+]
 
 
 def forwarder_of_site(bed, standby=False):
@@ -28,4 +37,5 @@ def _change(bed, node, how, up):
         lifecycle.set_link(bed.lab, node, "lan1", up)
     else:
         for pid in bed.lab.processes([node]):
-            os.kill(pid, signal.SIGCONT if up else signal.SIGSTOP)
+            if how == "hang" or b"\0frmd\0" in Path(f"/proc/{pid}/cmdline").read_bytes():
+                os.kill(pid, signal.SIGCONT if up else signal.SIGSTOP)
