@@ -10,6 +10,8 @@ from rich.tree import Tree
 
 Report = dict[str, Any]
 
+_TITLES = {"lans": "LANs", "local": "Members here"}
+
 # Names from files and peers are text, never markup.
 _console = Console(markup=False, highlight=False, emoji=False)
 if not _console.is_terminal:
@@ -134,7 +136,7 @@ def _tree(root: int, paths: Iterable[Sequence[int]], label: Callable[[int], str]
 
 
 def _table(title: str, rows: Sequence[Report]) -> None:
-    title = _heading(title).capitalize()
+    title = _TITLES.get(title) or _heading(title).capitalize()
     if not rows:
         line(f"{title}: none\n")
         return
