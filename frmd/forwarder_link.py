@@ -10,6 +10,7 @@ from frmd.dataplane.tunnel_socket import cannot_use
 from frmd.frm import messages
 from frmd.frm.border import Errand
 from frmd.frm.messages import MalformedMessage, Message, Reason, Refused
+from frmd.streams import until_shutdown
 from mcastlib.addresses import text
 from mcastlib.forwarding import Endpoint
 
@@ -46,7 +47,7 @@ class ForwarderLink:
         for endpoint in self._endpoints:
             try:
                 server = await asyncio.start_server(
-                    self._serve, text(endpoint.address), endpoint.port
+                    until_shutdown(self._serve), text(endpoint.address), endpoint.port
                 )
             except OSError as error:
                 raise cannot_use(endpoint, error) from None

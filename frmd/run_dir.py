@@ -4,15 +4,14 @@ import asyncio
 import fcntl
 import os
 import pwd
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import IO, Any
 
 from frmd import paths
+from frmd.streams import Handler, until_shutdown
 from mcastlib.errors import Failure
-
-_Handler = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None]]
 
 
 def claim(run_dir: Path) -> IO[Any]:
@@ -45,12 +44,12 @@ def write_private(path: Path, content: bytes, user: str | None = None) -> None:
 
 @asynccontextmanager
 async def listening(
-    path: Path, handler: _Handler, longest_line: int, user: str | None = None
+    path: Path, handler: Handler, longest_line: int, user: str | None = None
 ) -> AsyncIterator[None]:
     """A Unix socket that only we can open, or only `user`."""
     umask = os.umask(0o177)
     try:
-        server = await asyncio.start_unix_server(handler, path, limit=longest_line)
+        server = await asyncio.start_unix_server(until_shutdown(handler), path, limit=longest_line)
     finally:
         os.umask(umask)
     try:

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 from ipaddress import ip_address
 
+from frmd.streams import until_shutdown
 from mcastlib.addresses import text
 from mcastlib.errors import Failure
 from mcastlib.forwarding import Endpoint
@@ -64,7 +65,9 @@ class Sharing:
 
     async def start(self) -> None:
         try:
-            self._server = await asyncio.start_server(self._serve, self._ours, self._settings.port)
+            self._server = await asyncio.start_server(
+                until_shutdown(self._serve), self._ours, self._settings.port
+            )
         except OSError as error:
             raise Failure(f"domain.port: cannot listen on {self._ours}: {error.strerror}") from None
         self._followers = [asyncio.create_task(self._follow(other)) for other in self.in_step]
