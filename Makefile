@@ -25,6 +25,7 @@ bench: system-packages $(VENV)/.installed-dev
 	$(BIN)/python -m bench.join_latency
 	$(BIN)/python -m bench.join_burst
 	$(BIN)/python -m bench.takeover
+	$(BIN)/python -m bench.lease_crashes
 	$(BIN)/python -m bench.full_table
 
 system-packages:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from exacast.lab.configs import FRM_TIMERS, IGMP_TIMERS, given, node_config
+from exacast.lab.hierarchy import MASC_TIMERS
 from exacast.lab.spec import LabSpec
 from exacast.lab.topology import Topology
 from frmd.config import NodeConfig
@@ -37,7 +38,9 @@ def _check_lab(path: Path, table: Report) -> Report:
     for section, timers in (("frm", FRM_TIMERS), ("igmp", IGMP_TIMERS)):
         settings[section] |= timers | given(getattr(spec, section))
     for name, domain in spec.domains.items():
-        settings["domains"][name]["frm"] = given(domain.frm)
+        settings["domains"][name] |= {"frm": given(domain.frm), "masc": given(domain.masc)}
+    if spec.masc:
+        settings["masc"] |= MASC_TIMERS | given(spec.masc)
     for name in topology.daemons:
         validate(
             NodeConfig, node_config(topology, name, DEFAULT_RUN_DIR, "auto"), f"{path}: {name}"

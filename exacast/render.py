@@ -1,6 +1,8 @@
 """Reports as text. `--json` prints the very same reports, so nothing is computed here."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 from rich import box
@@ -8,8 +10,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.tree import Tree
 
+from exacast import address_map
+
 Report = dict[str, Any]
 
+_TIMES = ("expires", "until")
 _TITLES = {"lans": "LANs", "local": "Members here"}
 
 # Names from files and peers are text, never markup.
@@ -25,7 +30,9 @@ def line(words: str = "", style: str | None = None) -> None:
 def show(topic: str, report: Report) -> None:
     special: dict[str, Callable[[Report], None]] = {
         "status": fields,
-        "routes": _routes,
+        "routes": partial(_some, "routes"),
+        "leases": partial(_some, "leases"),
+        "masc": _masc,
         "tree": _trees,
         "counters": _counters,
     }
@@ -35,7 +42,7 @@ def show(topic: str, report: Report) -> None:
 def fields(report: Report) -> None:
     table = Table(box=None, show_header=False, pad_edge=False)
     for key, value in report.items():
-        table.add_row(_heading(key), _cell(value))
+        table.add_row(_heading(key), _field(key, value))
     _console.print(table)
 
 
@@ -91,10 +98,24 @@ def _lists(report: Report) -> None:
             _table(key, value)
 
 
-def _routes(report: Report) -> None:
-    _table("routes", report["routes"])
-    if report["total"] > len(report["routes"]):
-        line(f"These are {len(report['routes'])} of {report['total']} routes.")
+def _some(things: str, report: Report) -> None:
+    _table(things, report[things])
+    if report["total"] > len(report[things]):
+        line(f"These are {len(report[things])} of {report['total']} {things}.")
+
+
+def _masc(report: Report) -> None:
+    _table("peers", report["peers"])
+    for space in report["spaces"]:
+        owners = {None: "The pool", report["asn"]: "Our own space"}
+        whose = owners.get(space["owner"], f"AS{space['owner']}'s space")
+        title = f"{whose}, {space['prefix']}{', draining' * space['draining']}"
+        line(f"{title}: {space['free']} addresses free", "bold")
+        parts = [(part["prefix"], part["state"]) for part in space["parts"]]
+        line(f"[{address_map.draw(space['prefix'], parts)}]")
+        _rows(space["parts"])
+    line(f"{address_map.LEGEND}\n" if report["spaces"] else "No parent has offered space yet.\n")
+    _table("utilization", report["utilization"])
 
 
 def _trees(report: Report) -> None:
@@ -141,19 +162,29 @@ def _table(title: str, rows: Sequence[Report]) -> None:
         line(f"{title}: none\n")
         return
     line(title, "bold")
+    _rows(rows)
+
+
+def _rows(rows: Sequence[Report]) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for key, value in rows[0].items():
+    for key, value in rows[0].items() if rows else ():
         table.add_column(
             _heading(key), justify="right" if type(value) is int else "left", overflow="fold"
         )
     for row in rows:
-        table.add_row(*map(_cell, row.values()))
+        table.add_row(*(_field(key, value) for key, value in row.items()))
     _console.print(table)
     line()
 
 
 def _heading(key: str) -> str:
     return key.replace("_", " ")
+
+
+def _field(key: str, value: object) -> str:
+    if key in _TIMES and isinstance(value, int):
+        return f"{datetime.fromtimestamp(value, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    return _cell(value)
 
 
 def _cell(value: object) -> str:

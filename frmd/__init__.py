@@ -8,10 +8,12 @@
 config           the node's TOML file
 node             builds the parts above and wires them together
 run_dir, paths   the node's files and Unix sockets
+streams          a wrapper for the handlers of stream servers
 interfaces       the machine's links and addresses
 lan_socket       packet sockets on a LAN, and `socket_filters` for them
 interior/        IGMP, MLD and the domain's other borders
 frm_service      drives the FRM core in frm/
+masc_service     drives the MASC core; `allocation` leases addresses from it
 forwarder_link   TCP to other forwarders
 bgp_link         the socket to the process that ExaBGP runs
 exabgp           starts, adopts and restarts ExaBGP

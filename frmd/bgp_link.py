@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from exacast_bgp import link
 from exacast_bgp.attributes import FrmValues
+from exacast_bgp.grib import GroupRib
 from exacast_bgp.routes import CarrierRoute
 from mcastlib.addresses import Prefix
 from mcastlib.messages import BadMessage
@@ -20,7 +21,8 @@ log = logging.getLogger(__name__)
 class BgpLink:
     """While the process is away, carrier routes stay as they were: traffic goes on."""
 
-    def __init__(self, configure: link.Configure) -> None:
+    def __init__(self, configure: link.Configure, grib: GroupRib) -> None:
+        self.grib = grib
         self.on_carrier: Callable[[Prefix, CarrierRoute | None], None] = lambda *_: None
         self.synced = asyncio.Event()
         """Set once we have heard of every carrier."""
@@ -30,6 +32,8 @@ class BgpLink:
         self._announcements: dict[Prefix, FrmValues | None] = {}
         self._covered: frozenset[Prefix] | None = None
         self._cover_sent: frozenset[Prefix] | None = None
+        self._ranges: frozenset[Prefix] = frozenset()
+        self._ranges_sent: frozenset[Prefix] | None = None
         self._unsent: set[Prefix] = set()
         self._news = asyncio.Event()
         self._carriers: set[Prefix] = set()
@@ -46,8 +50,15 @@ class BgpLink:
             self._covered = prefixes
             self._news.set()
 
+    def root(self, ranges: frozenset[Prefix]) -> None:
+        if ranges != self._ranges:
+            self._ranges = ranges
+            self.grib.own(ranges)
+            self._news.set()
+
     def retract(self) -> None:
-        """Take the FRM attributes off our carriers, for an ExaBGP that goes on without us."""
+        """Take back our FRM attributes and group routes, for an ExaBGP that goes on without us."""
+        self.root(frozenset())
         self._announcements, self._covered = dict.fromkeys(self._announcements), frozenset()
         self._unsent = set(self._announcements)
         if self._writer is not None:
@@ -71,7 +82,7 @@ class BgpLink:
             return
         self._writer = writer
         writer.write(link.TO_PROCESS.encode(self._configure))
-        self._unsent, self._cover_sent = set(self._announcements), None
+        self._unsent, self._cover_sent, self._ranges_sent = set(self._announcements), None, None
         self._send_announcements(writer)
         sender = asyncio.create_task(self._keep_announcing(writer))
         try:
@@ -88,17 +99,22 @@ class BgpLink:
                 self._answer(None)
 
     async def _read(self, reader: asyncio.StreamReader) -> None:
-        unconfirmed = set(self._carriers)
+        unconfirmed, unconfirmed_groups = set(self._carriers), self.grib.sources
         while (line := await reader.readline()).endswith(b"\n"):
             match message := link.TO_DAEMON.decode(line):
                 case link.CarrierChanged(prefix, route):
                     unconfirmed.discard(prefix)
                     self._carrier_changed(prefix, route)
+                case link.GroupRoutesChanged(prefix, routes):
+                    unconfirmed_groups.discard(prefix)
+                    self.grib.learn(prefix, routes)
                 case link.Connectivity(connected):
                     self.connected = connected
                 case link.Synced():
                     while unconfirmed:
                         self._carrier_changed(unconfirmed.pop(), None)
+                    while unconfirmed_groups:
+                        self.grib.learn(unconfirmed_groups.pop(), ())
                     self.synced.set()
                 case link.Inspection() if self._inspections:
                     self._answer(message)
@@ -125,6 +141,9 @@ class BgpLink:
                 await writer.drain()
 
     def _send_announcements(self, writer: asyncio.StreamWriter) -> None:
+        if self._ranges != self._ranges_sent:
+            self._ranges_sent = self._ranges
+            writer.write(link.TO_PROCESS.encode(link.Root(self._ranges)))
         while self._unsent:
             prefix = self._unsent.pop()
             writer.write(

@@ -13,7 +13,8 @@ from frmd.dataplane.settings import MAX_LANS, DataplaneSettings
 from frmd.frm.settings import FrmSettings
 from frmd.interior.settings import LanSettings
 from frmd.paths import DEFAULT_RUN_DIR, LONGEST_RUN_DIR
-from mcastlib.addresses import Address
+from masc.settings import MascSettings
+from mcastlib.addresses import Address, Prefix
 from mcastlib.forwarding import Endpoint
 from mcastlib.settings import AnyCase, Asn, Section
 from migp.borders.settings import DomainSettings
@@ -26,6 +27,7 @@ class NodeConfig(Section):
     run_dir: Path = DEFAULT_RUN_DIR
     log_level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] = "info"
     frm: FrmSettings | None = None
+    masc: MascSettings | None = None
     bgp: BgpSettings = BgpSettings()
     lans: Annotated[tuple[LanSettings, ...], Field(max_length=MAX_LANS)] = ()
     igmp: IgmpSettings = IgmpSettings()
@@ -36,6 +38,10 @@ class NodeConfig(Section):
     def router_id(self) -> Address:
         """The configured one, or else the first IPv4 address that the file gives us."""
         return next(self._router_ids())
+
+    @property
+    def pool(self) -> tuple[Prefix, ...]:
+        return self.masc.pool if self.masc else ()
 
     @property
     def other_borders(self) -> tuple[Endpoint, ...]:
@@ -60,7 +66,9 @@ class NodeConfig(Section):
     def warnings(self) -> list[str]:
         """What is allowed, but is more likely an oversight."""
         if self.frm is None:
-            return ["there is no [frm] section, so this node only routes unicast"]
+            return (
+                [] if self.masc else ["there is no [frm] section, so this node only routes unicast"]
+            )
         doubts = {
             "no neighbour has frm = true, so no multicast enters or leaves this domain": (
                 self.bgp.neighbors and not self.frm_customers and not self.bgp.borders
@@ -73,7 +81,8 @@ class NodeConfig(Section):
         forwarders = (
             [each.address for each in (self.frm, *self.frm.other_carriers)] if self.frm else []
         )
-        local = (session.local_address for session in self.bgp.sessions)
+        peers = self.masc.peers if self.masc else ()
+        local = (session.local_address for session in (*self.bgp.sessions, *peers))
         return (
             each for each in (self.bgp.router_id, *forwarders, *local) if each and each.version == 4
         )
@@ -89,8 +98,12 @@ class NodeConfig(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.frm is None and (self.lans or self.bgp.is_sidecar or not self.bgp.sessions):
-            raise ValueError("frm: this section is required, unless the node only routes unicast")
+        has_work = self.masc or (self.bgp.sessions and not self.bgp.is_sidecar)
+        if self.frm is None and (self.lans or not has_work):
+            raise ValueError(
+                "frm: this section is required, unless the node only routes unicast or runs MASC"
+            )
+        self._check_masc()
         if not any(self._router_ids()):
             raise ValueError('bgp.router_id: with no IPv4 address, one is required, like "0.0.0.1"')
         sees_all_customers = not self.bgp.is_sidecar and not self.bgp.borders
@@ -108,6 +121,16 @@ class NodeConfig(Section):
                     "list it under bgp.routers or bgp.borders"
                 )
         return self
+
+    def _check_masc(self) -> None:
+        if self.masc and self.asn in self.masc.all_parents:
+            raise ValueError(f"masc: our own AS{self.asn} cannot be our parent")
+        for peer in self.masc.peers if self.masc else ():
+            if (peer.asn == self.asn) != (peer.role == "internal"):
+                raise ValueError(
+                    f"masc.peers: {peer.address} is in AS{peer.asn} with the role {peer.role}; "
+                    f"internal is for the nodes of our own AS{self.asn}, and only for them"
+                )
 
     def _check_borders(self) -> None:
         others = self.domain.other_borders

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import json
 import socket
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,15 @@ MAX_CLIENTS = 32
 _PATIENCE = 30.0
 
 Report = dict[str, Any]
+Handler = Callable[[Report], Awaitable[Report]]
 
 
 class ControlServer:
-    def __init__(self, show: Callable[[str, str | None], Awaitable[Report]]) -> None:
+    def __init__(
+        self, show: Callable[[str, str | None], Awaitable[Report]], commands: Mapping[str, Handler]
+    ) -> None:
         self._show = show
+        self._commands = commands
         self._clients = 0
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -39,34 +43,45 @@ class ControlServer:
         try:
             if self._clients > MAX_CLIENTS:
                 raise Failure(f"frmd is already serving {MAX_CLIENTS} requests; try again")
-            return {"version": VERSION, "result": await self._show(*await _read_request(reader))}
+            return {"version": VERSION, "result": await self._carry_out(await _read(reader))}
         except Failure as error:
-            return {"version": VERSION, "error": str(error), "status": error.exit_status}
+            failed = {"version": VERSION, "error": str(error), "status": error.exit_status}
+            return {**failed, **error.details}
+
+    async def _carry_out(self, request: object) -> Report:
+        match request:
+            case {"version": 1, "show": str(topic), **rest} if isinstance(
+                group := rest.get("group"), str | None
+            ):
+                return await self._show(topic, group)
+            case {"version": 1, **rest} if len(rest) == 1:
+                ((command, fields),) = rest.items()
+                if command in self._commands and isinstance(fields, dict):
+                    return await self._commands[str(command)](fields)
+        raise BadInput(f'a request looks like {{"version": {VERSION}, "show": "status"}}')
 
 
-async def _read_request(reader: asyncio.StreamReader) -> tuple[str, str | None]:
+async def _read(reader: asyncio.StreamReader) -> object:
     try:
-        request = json.loads(await reader.readline())
+        return json.loads(await reader.readline())
     except (ValueError, RecursionError):
         raise BadInput(
             f"a request is one line of JSON, of at most {LONGEST_REQUEST} bytes"
         ) from None
-    match request:
-        case {"version": 1, "show": str(topic), **rest} if isinstance(
-            rest.get("group"), str | None
-        ):
-            return topic, request.get("group")
-    raise BadInput(f'a request looks like {{"version": {VERSION}, "show": "status"}}')
 
 
 def ask(path: Path, topic: str, group: str | None = None) -> Report:
     """One report from the daemon whose control socket is at `path`."""
-    request = json.dumps({"version": VERSION, "show": topic, "group": group}).encode() + b"\n"
+    return request(path, {"show": topic, "group": group})
+
+
+def request(path: Path, fields: Report) -> Report:
+    line = json.dumps({"version": VERSION, **fields}).encode() + b"\n"
     try:
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(_PATIENCE)
             connection.connect(str(path))
-            connection.sendall(request)
+            connection.sendall(line)
             with connection.makefile("rb") as replies:
                 reply = json.loads(replies.readline())
     except (FileNotFoundError, ConnectionRefusedError):
@@ -78,6 +93,8 @@ def ask(path: Path, topic: str, group: str | None = None) -> Report:
     except (OSError, ValueError) as error:
         raise Failure(f"no answer from frmd on {path}: {error}") from None
     if "error" in reply:
-        raise (BadInput if reply["status"] == BadInput.exit_status else Failure)(reply["error"])
+        failure = (BadInput if reply["status"] == BadInput.exit_status else Failure)(reply["error"])
+        failure.details = reply
+        raise failure
     result: Report = reply["result"]
     return result

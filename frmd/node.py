@@ -9,7 +9,9 @@ from contextlib import AsyncExitStack
 from typing import Any
 
 from exacast_bgp import link
+from exacast_bgp.grib import GroupRib
 from frmd import control, paths, run_dir
+from frmd.allocation import WITHOUT_MASC, Allocation
 from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
 from frmd.exabgp import Supervisor
@@ -17,10 +19,12 @@ from frmd.frm.settings import FrmSettings
 from frmd.frm_service import FrmService
 from frmd.interfaces import Interfaces
 from frmd.interior import Interior
+from frmd.masc_service import MascService
 from frmd.reports import Reporter, Reports
 from frmd.reports.bgp import BgpReporter
 from frmd.reports.frm import FrmReporter
 from frmd.reports.interior import InteriorReporter
+from frmd.reports.masc import MascReporter
 from migp.igmp.router import FIRST_RESPONSE
 
 _PATIENCE = 10.0
@@ -39,12 +43,23 @@ async def run(config: NodeConfig) -> None:
 
     async with AsyncExitStack() as parts:
         parts.enter_context(run_dir.claim(config.run_dir))
-        bgp, exabgp = BgpLink(config.for_bgp_process), Supervisor(config)
+        bgp, exabgp = (
+            BgpLink(config.for_bgp_process, GroupRib(config.asn, config.pool)),
+            Supervisor(config),
+        )
         reporters: list[Reporter] = [BgpReporter(config, bgp, exabgp)]
         multicast = _Multicast(config, config.frm, bgp) if config.frm else None
         if multicast:
             reporters += await multicast.start(parts)
-        await _open_sockets(config, bgp, Reports(config.asn, reporters), parts)
+        commands = WITHOUT_MASC
+        if config.masc:
+            masc = MascService(config.asn, int(config.router_id), config.masc, bgp.root)
+            parts.callback(masc.close)
+            commands = Allocation(masc).handlers
+            reporters.append(MascReporter(masc))
+            await masc.start()
+        server = control.ControlServer(Reports(config.asn, reporters).show, commands)
+        await _open_sockets(config, bgp, server, parts)
 
         log.info("AS%d is running", config.asn)
         async with asyncio.TaskGroup() as group:
@@ -117,12 +132,11 @@ class _Multicast:
 
 
 async def _open_sockets(
-    config: NodeConfig, bgp: BgpLink, reports: Reports, parts: AsyncExitStack
+    config: NodeConfig, bgp: BgpLink, server: control.ControlServer, parts: AsyncExitStack
 ) -> None:
     directory, user = config.run_dir, config.bgp.existing_exabgp_user
     saved = link.TO_PROCESS.encode(config.for_bgp_process)
     run_dir.write_private(directory / link.SAVED_CONFIGURE, saved, user)
-    server = control.ControlServer(reports.show)
     for socket in (
         run_dir.listening(directory / paths.BGP_SOCKET, bgp.serve, link.LONGEST_LINE, user),
         run_dir.listening(directory / paths.CONTROL_SOCKET, server.serve, control.LONGEST_REQUEST),

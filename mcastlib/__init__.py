@@ -5,6 +5,7 @@ packets     reading and patching IP packets
 forwarding  the records that control planes hand to the data plane
 interior    the interface between a border and the inside of its domain
 host        joining groups as a host does
+peering/    BGP-like sessions over TCP
 timers      deadlines for cores that read no clock
 alarm       those deadlines, driven from asyncio
 settings    TOML files read into models, with errors a person can act on

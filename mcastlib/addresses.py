@@ -4,6 +4,7 @@ Whatever is looked up per packet or per group is *packed*: 4 or 16 bytes in netw
 Configuration and routes use `ipaddress` objects.
 """
 
+from collections.abc import Iterable
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
 from typing import Generic, NamedTuple, TypeVar
 
@@ -57,6 +58,10 @@ def text(address: bytes) -> str:
 
 def is_multicast(address: bytes) -> bool:
     return address[0] >> 4 == 0xE if len(address) == 4 else address[0] == 0xFF
+
+
+def is_inside(prefix: Prefix, ranges: Iterable[Prefix]) -> bool:
+    return any(prefix.network_address in r and prefix.prefixlen >= r.prefixlen for r in ranges)
 
 
 def is_link_local(address: bytes) -> bool:

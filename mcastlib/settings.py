@@ -7,7 +7,7 @@ import tomllib
 import typing
 from ipaddress import ip_address, ip_network
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -17,7 +17,10 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    SecretStr,
     ValidationError,
+    field_validator,
+    model_validator,
 )
 from pydantic_core import ErrorDetails
 
@@ -26,6 +29,8 @@ from mcastlib.errors import BadInput
 
 _AS_TRANS = 23456
 _LARGEST_FILE = 16 << 20
+_LONGEST_MD5_KEY = 80
+_UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 class Section(BaseModel):
@@ -73,6 +78,16 @@ def _read_prefix(value: object) -> Prefix:
     return prefix
 
 
+def read_duration(value: object) -> object:
+    """Take `90`, `"90s"`, `"10m"`, `"48h"` and `"30d"`."""
+    if not isinstance(value, str):
+        return value
+    parts = re.fullmatch(r"(\d+) ?([smhd]?)", value.strip().lower(), re.ASCII)
+    if parts is None:
+        raise ValueError(f'{value!r} is not a time; write whole seconds, or "10m", "48h" or "30d"')
+    return int(parts[1]) * _UNITS[parts[2]]
+
+
 def _fold_case(value: object) -> object:
     return value.strip().lower() if isinstance(value, str) else value
 
@@ -86,6 +101,32 @@ Asn = Annotated[
 ]
 AddressValue = Annotated[Address, PlainValidator(_read_address), PlainSerializer(str)]
 PrefixValue = Annotated[Prefix, PlainValidator(_read_prefix), PlainSerializer(str)]
+Duration = Annotated[Count, Field(ge=1), BeforeValidator(read_duration)]
+
+
+class TcpSession(Section):
+    """The keys that every kind of peer has."""
+
+    address: AddressValue
+    local_address: AddressValue
+    password: SecretStr | None = None
+    passive: bool = False
+
+    @field_validator("password")
+    @classmethod
+    def _fits_tcp_md5(cls, password: SecretStr | None) -> SecretStr | None:
+        size = 1 if password is None else len(password.get_secret_value().encode())
+        if not 1 <= size <= _LONGEST_MD5_KEY:
+            raise ValueError(f"a TCP MD5 password has 1 to {_LONGEST_MD5_KEY} bytes")
+        return password
+
+    @model_validator(mode="after")
+    def _two_ends_of_one_session(self) -> Self:
+        if self.address.version != self.local_address.version:
+            raise ValueError("address and local_address must be of one IP family")
+        if self.address == self.local_address:
+            raise ValueError("address is the other end and local_address is ours; they are equal")
+        return self
 
 
 def read_toml(path: Path) -> dict[str, Any]:

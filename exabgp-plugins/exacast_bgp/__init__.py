@@ -5,6 +5,7 @@ process of its own, so that unicast routing goes on while frmd restarts.
 
 Without I/O:
     attributes      the three FRM path attributes
+    ranges          the attribute that lists group ranges; `grib` is the table of them
     routes          AS paths, routes and their attributes
     settings        the [bgp] section of a node's configuration
     speaker         the routing tables; `standalone` and `sidecar` are its two policies

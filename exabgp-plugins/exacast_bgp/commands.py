@@ -5,7 +5,8 @@ After p=X, p=Y, p=X the neighbour is left with Y. Two rules prevent that:
 
 * Every command has an attribute set of its own. A serial number goes in an attribute that has no
   effect: LOCAL_PREF on an external session, MED on a withdrawal or toward another border of ours.
-  Toward a router there is none, but only carriers change there, and PARAM numbers their versions.
+  Toward a router, a carrier's own attributes number its versions, and a group route of ours has
+  it in a LOCAL_PREF that is always high.
 * Commands go in batches that name a route at most once, each after the last is acknowledged.
   Versions that come faster replace each other here, where memory is bounded by the routes.
 """
@@ -23,6 +24,7 @@ SHOW_SESSIONS = "show neighbor json"
 SHOW_ADVERTISED = "show adj-rib out"
 
 _BATCH = 64
+_HIGH = 1 << 31
 _ADMINISTRATIVE_RESET = 4
 
 Exports = dict[tuple[Address, Prefix], PathAttributes | None]
@@ -32,8 +34,8 @@ def teardown(peer: Address) -> str:
     return f"neighbor {peer} teardown {_ADMINISTRATIVE_RESET}"
 
 
-def refresh(peer: Address) -> str:
-    return f"neighbor {peer} announce route-refresh ipv{peer.version} unicast"
+def refresh(peer: Address, safi: str) -> str:
+    return f"neighbor {peer} announce route-refresh ipv{peer.version} {safi}"
 
 
 def forget_advertised(peer: Address) -> str:
@@ -75,15 +77,20 @@ class CommandQueue:
 
     def _route_command(self, peer: Address, prefix: Prefix, route: PathAttributes | None) -> str:
         serial = next(self._serials) & 0xFFFFFFFF
+        what = (
+            f"ipv{prefix.version} multicast {prefix}" if prefix.is_multicast else f"route {prefix}"
+        )
         if route is None:
-            return f"neighbor {peer} withdraw route {prefix} med {serial}"
-        words = [f"neighbor {peer} announce route {prefix} next-hop self origin {route.origin}"]
+            return f"neighbor {peer} withdraw {what} med {serial}"
+        words = [f"neighbor {peer} announce {what} next-hop self origin {route.origin}"]
         if route.path.segments:
             words.append(f"as-path {_path(route.path)}")
         if peer in self._borders:
             words.append(f"local-preference {route.preference} med {serial}")
         elif route.path.segments:  # toward a router it is empty
             words.append(f"local-preference {serial}")
+        elif prefix.is_multicast:
+            words.append(f"local-preference {serial | _HIGH}")
         if route.aggregator:
             words.append(f"aggregator ( {route.aggregator} )")
         words += [

@@ -10,7 +10,7 @@ from exacast_bgp.path_attributes import read_attributes
 from exacast_bgp.routes import Route
 from mcastlib.addresses import Address, Prefix
 
-_UNICAST = ("ipv4 unicast", "ipv6 unicast")
+_FAMILIES = ("ipv4 unicast", "ipv6 unicast", "ipv4 multicast", "ipv6 multicast")
 _NO_NEXT_HOP = "no-nexthop"
 
 
@@ -30,6 +30,8 @@ class Update:
     withdrawn: tuple[Prefix, ...] = ()
     invalid: tuple[Prefix, ...] = ()
     """Announced with attributes that make it a withdrawal (RFC 7606)."""
+    misplaced: int = 0
+    """Groups announced in the unicast SAFI, and unicast prefixes in the multicast SAFI."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +77,7 @@ def read_event(line: bytes) -> Event | None:
         match line.decode().split():
             case ["done" | "error" as outcome]:
                 return Ack(outcome == "done")
-            case [peer, "ipv4" | "ipv6", "unicast", prefix, *_]:
+            case [peer, "ipv4" | "ipv6", "unicast" | "multicast", prefix, *_]:
                 return Advertised(ip_address(peer), ip_network(prefix))
         return None
     except (ValueError, LookupError, TypeError, AttributeError) as error:
@@ -101,19 +103,24 @@ def _read_json(event: dict[str, Any]) -> Event | None:
             return _read_update(peer, message.get("update", {}), event.get("body"))
         case "state", {"state": "up" | "down" as state}:
             return SessionChange(peer, state == "up", neighbor.get("reason", ""))
-        case "refresh", {"route-refresh": {"subtype": "begin" | "end" as mark}}:
+        case "refresh", {"route-refresh": {"safi": "unicast", "subtype": "begin" | "end" as mark}}:
             return RefreshMark(peer, mark == "end")
     return None
 
 
 def _read_update(peer: Address, update: dict[str, Any], body: str | None) -> Update:
-    withdrawn = (e for family in _UNICAST for e in update.get("withdraw", {}).get(family, ()))
-    reachable = [
-        (_prefix(entry), next_hop != _NO_NEXT_HOP)
-        for family in _UNICAST
+    withdrawn = [
+        (family, _prefix(entry))
+        for family in _FAMILIES
+        for entry in update.get("withdraw", {}).get(family, ())
+    ]
+    announced = [
+        (family, _prefix(entry), next_hop != _NO_NEXT_HOP)
+        for family in _FAMILIES
         for next_hop, entries in update.get("announce", {}).get(family, {}).items()
         for entry in entries
     ]
+    reachable = [(prefix, sound) for family, prefix, sound in announced if _belongs(prefix, family)]
     raw = bytes.fromhex(body[2:]) if body else None
     attributes = read_attributes(update.get("attribute", {}), raw) if reachable else None
     return Update(
@@ -121,9 +128,14 @@ def _read_update(peer: Address, update: dict[str, Any], body: str | None) -> Upd
         announced=tuple(
             Route(p, peer, attributes) for p, sound in reachable if attributes and sound
         ),
-        withdrawn=tuple(map(_prefix, withdrawn)),
+        withdrawn=tuple(prefix for family, prefix in withdrawn if _belongs(prefix, family)),
         invalid=tuple(prefix for prefix, sound in reachable if not (attributes and sound)),
+        misplaced=len(announced) - len(reachable),
     )
+
+
+def _belongs(prefix: Prefix, family: str) -> bool:
+    return prefix.is_multicast == family.endswith("multicast")
 
 
 def _prefix(entry: dict[str, str]) -> Prefix:

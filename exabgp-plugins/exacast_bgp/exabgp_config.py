@@ -53,7 +53,7 @@ def _neighbor(asn: int, router_id: Address, settings: BgpSettings, neighbor: Ses
         key = base64.b64encode(neighbor.password.get_secret_value().encode()).decode()
         lines += [f'md5-password "{key}";', "md5-base64 true;"]
     lines += [
-        f"family {{ ipv{neighbor.address.version} unicast; }}",
+        f"family {{ {_families(neighbor)} }}",
         # FRR answers a refresh only after its End-of-RIB, which it sends only with this second one.
         "capability { route-refresh enable; graceful-restart 1; }",
         "api {",
@@ -65,3 +65,11 @@ def _neighbor(asn: int, router_id: Address, settings: BgpSettings, neighbor: Ses
     ]
     body = "".join(f"    {line}\n" for line in lines)
     return f"neighbor {neighbor.address} {{\n{body}}}\n"
+
+
+def _families(session: Session) -> str:
+    version = session.address.version
+    if not session.group_routes:
+        return f"ipv{version} unicast;"
+    # ExaBGP speaks IPv6 multicast, but its configuration has no word for that alone.
+    return "ipv4 unicast; ipv4 multicast;" if version == 4 else "all;"

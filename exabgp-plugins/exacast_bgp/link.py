@@ -11,7 +11,7 @@ from typing import Annotated, Literal
 from pydantic import Field, with_config
 
 from exacast_bgp.attributes import FrmValues
-from exacast_bgp.routes import CarrierRoute
+from exacast_bgp.routes import CarrierRoute, GroupRoute
 from exacast_bgp.settings import BgpSettings
 from mcastlib.addresses import Address, Prefix
 from mcastlib.messages import HEX_BYTES, LineCodec
@@ -52,6 +52,14 @@ class Cover:
 
 
 @dataclass(frozen=True)
+class Root:
+    """The ranges of groups that our domain holds."""
+
+    ranges: frozenset[Prefix]
+    kind: Literal["root"] = "root"
+
+
+@dataclass(frozen=True)
 class Alive:
     kind: Literal["alive"] = "alive"
 
@@ -73,8 +81,16 @@ class CarrierChanged:
 
 
 @dataclass(frozen=True)
+class GroupRoutesChanged:
+    prefix: Prefix
+    """Of the BGP route that gives them: a range, or a carrier."""
+    routes: tuple[GroupRoute, ...]
+    kind: Literal["group_routes"] = "group_routes"
+
+
+@dataclass(frozen=True)
 class Synced:
-    """A carrier that has not been named on this connection is gone."""
+    """A carrier or group route that has not been named on this connection is gone."""
 
     kind: Literal["synced"] = "synced"
 
@@ -114,8 +130,8 @@ class Inspection:
     kind: Literal["inspection"] = "inspection"
 
 
-ToProcess = Configure | Originate | Cover | Alive | Inspect
-ToDaemon = CarrierChanged | Synced | Connectivity | Inspection
+ToProcess = Configure | Originate | Cover | Root | Alive | Inspect
+ToDaemon = CarrierChanged | GroupRoutesChanged | Synced | Connectivity | Inspection
 
 TO_PROCESS: LineCodec[ToProcess] = LineCodec(Annotated[ToProcess, Field(discriminator="kind")])
 TO_DAEMON: LineCodec[ToDaemon] = LineCodec(Annotated[ToDaemon, Field(discriminator="kind")])

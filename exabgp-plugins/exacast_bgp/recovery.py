@@ -79,7 +79,9 @@ class Recovery:
             self._speaker.session_up(peer, self._leftovers.pop(peer, ()))
             if can_refresh[peer]:
                 self._limits[peer] = _SLOWEST_START
-                self._queue.add(commands.refresh(peer))
+                if self._speaker.sessions[peer].group_routes:  # first, as its marks are not awaited
+                    self._queue.add(commands.refresh(peer, "multicast"))
+                self._queue.add(commands.refresh(peer, "unicast"))
             else:
                 self._start_over(peer)
         # These sessions ended unseen. All that we have for them is still to be sent.

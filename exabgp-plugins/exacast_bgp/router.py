@@ -55,6 +55,7 @@ class Router:
         self._news = asyncio.Event()
         self._origins: dict[Prefix, FrmValues | None] = {}
         self._covered: frozenset[Prefix] = frozenset()
+        self._ranges: frozenset[Prefix] = frozenset()
         self._left_frm = False
         self._grace = self._start_grace()
         to_exabgp.write(f"{commands.ENABLE_ACKS}\n".encode())
@@ -86,7 +87,7 @@ class Router:
         """Talk to frmd until it goes."""
         reporter = asyncio.create_task(self._report_carriers(writer))
         if self._left_frm:  # this is a new frmd, which will say what is so now
-            self._origins, self._covered = {}, frozenset()
+            self._origins, self._covered, self._ranges = {}, frozenset(), frozenset()
         try:
             while (line := await reader.readline()).endswith(b"\n"):
                 self._heard_from_daemon()
@@ -97,6 +98,9 @@ class Router:
                     case link.Cover(prefixes):
                         self._covered = prefixes
                         self._speaker.cover(prefixes)
+                    case link.Root(ranges):
+                        self._ranges = ranges
+                        self._speaker.root(ranges)
                     case link.Inspect(routes):
                         writer.write(link.TO_DAEMON.encode(self._inspect(routes)))
                 self._flush()
@@ -123,6 +127,7 @@ class Router:
         gone = (*update.withdrawn, *update.invalid)
         self._heard[update.peer] += len(gone) + len(update.announced)
         self._counters["invalid_route"] += len(update.invalid)
+        self._counters["not_accepted"] += update.misplaced
         for prefix in gone:
             self._speaker.withdraw(update.peer, prefix)
         for route in update.announced:
@@ -156,16 +161,17 @@ class Router:
         while self._speaker.best_changed:
             prefix = self._speaker.best_changed.pop()
             route = self._speaker.best.get(prefix)
-            if self._kernel:
+            if self._kernel and not prefix.is_multicast:
                 self._kernel.route(prefix, route.peer if route else None)
             if self._skimmer:
                 self._skimmer.watch(prefix, route is not None)
-        if self._speaker.carriers_changed:
+        if self._speaker.carriers_changed or self._speaker.group_routes_changed:
             self._news.set()
 
     async def _report_carriers(self, writer: asyncio.StreamWriter) -> None:
         await self._recovered.wait()
         self._speaker.carriers_changed.update(self._speaker.carriers)
+        self._speaker.group_routes_changed.update(self._speaker.group_routes)
         with contextlib.suppress(ConnectionError):
             await self._report_changes(writer)
             writer.write(link.TO_DAEMON.encode(link.Synced()))
@@ -178,9 +184,15 @@ class Router:
                 await self._report_changes(writer)
 
     async def _report_changes(self, writer: asyncio.StreamWriter) -> None:
-        while self._speaker.carriers_changed:
-            prefix = self._speaker.carriers_changed.pop()
-            change = link.CarrierChanged(prefix, self._speaker.carriers.get(prefix))
+        speaker = self._speaker
+        while speaker.carriers_changed or speaker.group_routes_changed:
+            change: link.ToDaemon
+            if speaker.carriers_changed:
+                prefix = speaker.carriers_changed.pop()
+                change = link.CarrierChanged(prefix, speaker.carriers.get(prefix))
+            else:
+                prefix = speaker.group_routes_changed.pop()
+                change = link.GroupRoutesChanged(prefix, speaker.group_routes.get(prefix, ()))
             writer.write(link.TO_DAEMON.encode(change))
             await writer.drain()
 
@@ -195,6 +207,7 @@ class Router:
             for prefix, values in self._origins.items():
                 self._speaker.originate(prefix, values)
             self._speaker.cover(self._covered)
+            self._speaker.root(self._ranges)
 
     def _leave_frm(self) -> None:
         """Others then build their trees around us."""
@@ -202,6 +215,7 @@ class Router:
             log.warning("frmd is silent; announcing our prefixes without FRM attributes")
         self._left_frm = True
         self._speaker.cover(frozenset())
+        self._speaker.root(frozenset())  # nobody would tell us of their expiry
         for prefix in self.configured.carriers:
             self._speaker.originate(prefix, None)
         self._flush()
@@ -219,7 +233,8 @@ class Router:
 
     def _inspect(self, with_routes: bool) -> link.Inspection:
         speaker = self._speaker
-        listed = itertools.islice(speaker.best.values(), link.MAX_LISTED_ROUTES * with_routes)
+        unicast = (route for route in speaker.best.values() if not route.prefix.is_multicast)
+        listed = itertools.islice(unicast, link.MAX_LISTED_ROUTES * with_routes)
         waiting = self._recovery or speaker.exports or speaker.carriers_changed or speaker.awaited
         refused = Counter(kernel_refused=self._kernel.refused if self._kernel else 0)
         return link.Inspection(
@@ -232,7 +247,7 @@ class Router:
             ],
             settled=not waiting and self._queue.idle and (not self._kernel or self._kernel.settled),
             counters=speaker.counters + self._counters + refused,
-            route_count=len(speaker.best),
+            route_count=len(speaker.best) - sum(each.is_multicast for each in speaker.group_routes),
             routes=[
                 link.ListedRoute(
                     r.prefix, r.peer, str(r.attributes.path), speaker.best_is_carrier(r.prefix)

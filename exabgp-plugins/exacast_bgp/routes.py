@@ -117,3 +117,12 @@ class CarrierRoute:
     """The paths that our other borders or routers have chosen."""
     best: bool = True
     """If not, our best route has lost the attributes. The domain's packets may still come."""
+
+
+@dataclass(frozen=True, slots=True)
+class GroupRoute:
+    prefix: Prefix
+    hops: tuple[int, ...]
+    """The last is the root domain. There are none for a range of our own."""
+    peer: Address | None
+    source: Literal["local", "nlri", "attribute"]

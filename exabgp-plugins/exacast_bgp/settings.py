@@ -4,14 +4,22 @@ import re
 from collections import Counter
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, SecretStr, field_validator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from mcastlib.settings import AddressValue, AnyCase, Asn, Count, Port, PrefixValue, Section
+from mcastlib.settings import (
+    AddressValue,
+    AnyCase,
+    Asn,
+    Count,
+    Port,
+    PrefixValue,
+    Section,
+    TcpSession,
+)
 
 Relation = Literal["customer", "peer", "provider"]
 
 PREFERENCES: dict[Relation, int] = {"customer": 300, "peer": 200, "provider": 100}
-_LONGEST_MD5_KEY = 80
 
 
 def _refuse_assigned(code: int) -> int:
@@ -30,15 +38,17 @@ class AttributeCodes(Section):
     bfval: _Code = 244
     update: _Code = 245
     param: _Code = 246
+    ranges: _Code = 247
 
     @property
-    def all(self) -> tuple[int, int, int]:
+    def frm(self) -> tuple[int, int, int]:
+        """FRM's three."""
         return self.bfval, self.update, self.param
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
-        if len(set(self.all)) < len(self.all):
-            raise ValueError("bfval, update and param need three different codes")
+        if len({*self.frm, self.ranges}) < 4:
+            raise ValueError("bfval, update, param and ranges need four different codes")
         return self
 
 
@@ -49,29 +59,10 @@ def _read_community(value: str) -> str:
     return value
 
 
-class Session(Section):
-    address: AddressValue
-    local_address: AddressValue
-    password: SecretStr | None = None
-    passive: bool = False
+class Session(TcpSession):
     port: Port = 179
     max_prefixes: Annotated[Count, Field(ge=1)] = 100_000
-
-    @field_validator("password")
-    @classmethod
-    def _fits_tcp_md5(cls, password: SecretStr | None) -> SecretStr | None:
-        size = 1 if password is None else len(password.get_secret_value().encode())
-        if not 1 <= size <= _LONGEST_MD5_KEY:
-            raise ValueError(f"a TCP MD5 password has 1 to {_LONGEST_MD5_KEY} bytes")
-        return password
-
-    @model_validator(mode="after")
-    def _two_ends_of_one_session(self) -> Self:
-        if self.address.version != self.local_address.version:
-            raise ValueError("address and local_address must be of one IP family")
-        if self.address == self.local_address:
-            raise ValueError("address is the other end and local_address is ours; they are equal")
-        return self
+    group_routes: bool = False
 
 
 class Neighbor(Session):
@@ -83,6 +74,7 @@ class Neighbor(Session):
     preference: Annotated[Count, Field(ge=0, le=0xFFFFFFFF)] | None = None
     prepend: Annotated[Count, Field(ge=0, le=16)] = 0
     accept: tuple[PrefixValue, ...] | None = None
+    group_ranges: tuple[PrefixValue, ...] | None = None
 
     @property
     def rank(self) -> int:

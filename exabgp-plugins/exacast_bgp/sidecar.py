@@ -1,6 +1,7 @@
 """Beside a router: it does the AS's BGP, and we are its internal peer.
 
-We announce our own prefixes, pass nothing on, and keep only the routes with FRM attributes.
+We announce our own prefixes, pass nothing on, and keep only group routes and the routes with FRM
+attributes.
 """
 
 from exacast_bgp.routes import PathAttributes, Route
@@ -10,9 +11,9 @@ from mcastlib.addresses import Address, Prefix
 
 class SidecarSpeaker(Speaker):
     def _import(self, route: Route) -> Route | None:
+        useful = route.prefix.is_multicast or self._frm_values(route.attributes)
         # A route with an empty path is from our own AS.
-        wanted = route.attributes.path.hops and self._frm_values(route.attributes)
-        return route if wanted else None
+        return route if useful and route.attributes.path.hops else None
 
     def _best_of(self, offers: list[Route]) -> Route:
         def rank(route: Route) -> tuple[int, int, bytes]:

@@ -12,7 +12,7 @@ _PEER = re.compile(rb'"peer": "([^"]+)"')
 
 
 class Skimmer:
-    """Tells, without parsing JSON, whether an UPDATE can change a carrier route."""
+    """Tells, without parsing JSON, whether an UPDATE can change a carrier or a group route."""
 
     def __init__(self, param_code: int) -> None:
         self._passed_over: Counter[bytes] = Counter()
@@ -24,7 +24,8 @@ class Skimmer:
 
     def matters(self, line: bytes) -> bool:
         prefixes = _NLRI.findall(line)
-        if not prefixes or self._param in line or not self._carriers.isdisjoint(prefixes):
+        marked = self._param in line or b' multicast"' in line
+        if not prefixes or marked or not self._carriers.isdisjoint(prefixes):
             return True
         if peer := _PEER.search(line):
             self._passed_over[peer[1]] += len(prefixes)

@@ -1,18 +1,22 @@
 """What both kinds of BGP speaker share: the tables, and keeping them in step.
 
 A `Speaker` does no I/O. Events go in through its methods. What follows from them collects in
-`exports`, `best_changed` and `carriers_changed`, which hold each route once until it is taken.
+`exports` and the three `*_changed` sets, which hold each route once until it is taken.
 `standalone` and `sidecar` supply the policy.
+
+A multicast prefix in these tables is a group route, and travels in the multicast SAFI.
 """
 
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable
 
-from exacast_bgp.attributes import FrmValues
+from exacast_bgp.attributes import FrmValues, MalformedAttribute
+from exacast_bgp.ranges import GroupRanges
 from exacast_bgp.routes import (
     COMMUNITIES,
     CarrierRoute,
+    GroupRoute,
     PathAttributes,
     Route,
 )
@@ -22,7 +26,9 @@ from mcastlib.addresses import Address, Prefix
 COUNTERS = {
     "as_loop": "a route whose path holds our own AS",
     "wrong_first_as": "a route whose path does not start with the neighbour's AS",
-    "not_accepted": "a multicast or loopback prefix, or one outside the neighbour's accept list",
+    "not_accepted": "a loopback prefix, one in the wrong SAFI, or one that policy refuses",
+    "bad_group_ranges": "a list of group ranges that is malformed, or not from the path's origin",
+    "group_ranges_left_out": "a range of ours that did not fit the attribute that lists them",
     "too_many_prefixes": "a route beyond the session's max_prefixes",
     "too_large_to_export": "a route that would not fit a 4,096-byte UPDATE",
 }
@@ -42,6 +48,9 @@ class Speaker(ABC):
         self.best_changed: set[Prefix] = set()
         self.carriers: dict[Prefix, CarrierRoute] = {}
         self.carriers_changed: set[Prefix] = set()
+        self.group_routes: dict[Prefix, tuple[GroupRoute, ...]] = {}
+        """By the route that gives them: a range, or a carrier that lists ranges."""
+        self.group_routes_changed: set[Prefix] = set()
         self.awaited: set[Prefix] = set()
         """Carriers of ours that frmd has yet to originate. What neighbours hold of them stays."""
         self.counters: Counter[str] = Counter()
@@ -50,14 +59,36 @@ class Speaker(ABC):
         self._codes = settings.attribute_codes
         self._communities = settings.packed_carrier_communities
         self._own = dict.fromkeys(settings.announce, PathAttributes())
+        self._frm_carriers: set[Prefix] = set()
+        self._ranges = GroupRanges(asn, 0, ())
+        self._rooted_here: set[Prefix] = set()
+        """Our ranges, and those that our domain's other borders announce."""
 
     def originate(self, prefix: Prefix, values: FrmValues | None) -> None:
         """Announce a carrier prefix of ours, with or without FRM attributes."""
         plain = PathAttributes().with_value(COMMUNITIES, self._communities or None)
         self._own[prefix] = self._with_frm(plain, values)
+        (self._frm_carriers.add if values else self._frm_carriers.discard)(prefix)
+        self._list_ranges(prefix)
         self.awaited.discard(prefix)
         self._select(prefix)
         self._export(prefix, self.advertised)
+
+    def root(self, ranges: frozenset[Prefix]) -> None:
+        """Announce these ranges of groups as ours, and no others."""
+        if not (changed := ranges.symmetric_difference(self._ranges.ranges)):
+            return
+        self._ranges = GroupRanges(self.asn, self._ranges.serial + 1, tuple(ranges))
+        listed = GroupRanges.decode(self._ranges.encode()).ranges
+        self.counters["group_ranges_left_out"] += len(ranges) - len(listed)
+        for prefix in changed:
+            if self._own.pop(prefix, None) is None:
+                self._own[prefix] = PathAttributes()
+            self._select(prefix)
+        for prefix in self._frm_carriers:
+            self._list_ranges(prefix)
+        for prefix in changed | self._frm_carriers:
+            self._export(prefix, self.advertised)
 
     def cover(self, prefixes: frozenset[Prefix]) -> None:
         """Our filter now speaks for these carriers, and no others."""
@@ -126,14 +157,52 @@ class Speaker(ABC):
             offers = []
         best = self._best_of(offers) if offers else None
         self._select_carrier(prefix, offers, best)
-        if best == self.best.get(prefix):
-            return
-        if best is None:
-            del self.best[prefix]
-        else:
-            self.best[prefix] = best
-        self.best_changed.add(prefix)
-        self._export(prefix, self.advertised)
+        if best != self.best.get(prefix):
+            if best is None:
+                del self.best[prefix]
+            else:
+                self.best[prefix] = best
+            self.best_changed.add(prefix)
+            self._select_group_routes(prefix, best)
+            self._export(prefix, self.advertised)
+        if prefix.is_multicast:
+            self._note_root(
+                prefix, prefix in self._own or bool(best and not best.attributes.path.hops)
+            )
+
+    def _select_group_routes(self, prefix: Prefix, best: Route | None) -> None:
+        routes: tuple[GroupRoute, ...] = ()
+        if best and prefix.is_multicast:
+            routes = (GroupRoute(prefix, best.attributes.path.hops, best.peer, "nlri"),)
+        elif best and (listed := self._listed_ranges(best.attributes)):
+            hops = best.attributes.path.hops
+            routes = tuple(GroupRoute(each, hops, best.peer, "attribute") for each in listed.ranges)
+        elif best and best.attributes.value_of(self._codes.ranges) is not None:
+            self.counters["bad_group_ranges"] += 1
+        if routes != self.group_routes.pop(prefix, ()):
+            self.group_routes_changed.add(prefix)
+        if routes:
+            self.group_routes[prefix] = routes
+
+    def _note_root(self, prefix: Prefix, here: bool) -> None:
+        if here != (prefix in self._rooted_here):
+            self._rooted_here ^= {prefix}
+            for hidden_or_shown in list(self.group_routes):
+                self._export(hidden_or_shown, self.advertised)
+
+    def _list_ranges(self, carrier: Prefix) -> None:
+        if carrier in self._frm_carriers:
+            value = self._ranges.encode() if self._ranges.ranges else None
+            self._own[carrier] = self._own[carrier].with_value(self._codes.ranges, value)
+
+    def _listed_ranges(self, attributes: PathAttributes) -> GroupRanges | None:
+        if (value := attributes.value_of(self._codes.ranges)) is None:
+            return None
+        try:
+            listed = GroupRanges.decode(value)
+        except MalformedAttribute:
+            return None
+        return listed if listed.origin == (self.asn, *attributes.path.hops)[-1] else None
 
     def _select_carrier(self, prefix: Prefix, offers: list[Route], best: Route | None) -> None:
         valued = {
@@ -168,20 +237,27 @@ class Speaker(ABC):
     def _export(self, prefix: Prefix, peers: Iterable[Address]) -> None:
         for peer in () if prefix in self.awaited else peers:
             held = self.advertised[peer]
-            offer = self._offer(peer, prefix) if prefix.version == peer.version else None
+            offer = self._offer(peer, prefix) if self._carries(peer, prefix) else None
             if offer is None and prefix in held:
                 del held[prefix]
                 self.exports[peer, prefix] = None
             elif offer is not None and held.get(prefix) != offer:
                 held[prefix] = self.exports[peer, prefix] = offer
 
+    def _carries(self, peer: Address, prefix: Prefix) -> bool:
+        """Whether the session is for this prefix's family."""
+        negotiated = self.sessions[peer].group_routes or not prefix.is_multicast
+        return negotiated and prefix.version == peer.version
+
     def _frm_values(self, attributes: PathAttributes) -> FrmValues | None:
-        bfval, update, param = map(attributes.value_of, self._codes.all)
+        bfval, update, param = map(attributes.value_of, self._codes.frm)
         return None if param is None else FrmValues(param, bfval, update)
 
     def _with_frm(self, attributes: PathAttributes, values: FrmValues | None) -> PathAttributes:
-        """With these FRM attributes in place of any that it has."""
+        """With these FRM attributes in place of any that it has. Group ranges go only with them."""
+        if values is None:
+            attributes = attributes.with_value(self._codes.ranges, None)
         carried = (values.bfval, values.update, values.param) if values else (None, None, None)
-        for code, value in zip(self._codes.all, carried, strict=True):
+        for code, value in zip(self._codes.frm, carried, strict=True):
             attributes = attributes.with_value(code, value)
         return attributes

@@ -8,13 +8,14 @@ that are for customers alone with a large community that never leaves the domain
 """
 
 import struct
+from collections.abc import Callable
 from dataclasses import replace
 
 from exacast_bgp.attributes import MAX_TOTAL, MalformedAttribute
 from exacast_bgp.routes import LARGE_COMMUNITIES, PathAttributes, Route
 from exacast_bgp.settings import BgpSettings, Neighbor
 from exacast_bgp.speaker import Speaker
-from mcastlib.addresses import Address, Prefix
+from mcastlib.addresses import Address, Prefix, is_inside
 
 _NO_ADVERTISE = 0xFFFFFF02
 _NO_EXPORT = {0xFFFFFF01, _NO_ADVERTISE, 0xFFFFFF03}  # RFC 1997: none of them crosses an AS border
@@ -39,6 +40,7 @@ class StandaloneSpeaker(Speaker):
             return None
         attributes = self._tagged(attributes, neighbor.relation != "customer")
         attributes = attributes if neighbor.frm else self._with_frm(attributes, None)
+        attributes = self._listing_only(attributes, lambda each: _accepts(neighbor, each))
         return replace(route, attributes=replace(attributes, preference=neighbor.rank))
 
     def _objection(self, neighbor: Neighbor, route: Route) -> str | None:
@@ -47,8 +49,11 @@ class StandaloneSpeaker(Speaker):
             return "as_loop"
         if path.hops[:1] != (neighbor.asn,):
             return "wrong_first_as"
-        foreign = prefix.version != neighbor.address.version
-        if foreign or prefix.is_multicast or prefix.is_loopback or not _accepts(neighbor, prefix):
+        if (
+            not self._carries(route.peer, prefix)
+            or prefix.is_loopback
+            or not _accepts(neighbor, prefix)
+        ):
             return "not_accepted"
         return None
 
@@ -81,6 +86,15 @@ class StandaloneSpeaker(Speaker):
         if attributes is None or (route and not self._may_pass_on(route, to)):
             return None
         if to is not None:
+            foreign = bool(attributes.path.hops)
+
+            def shown(each: Prefix) -> bool:
+                """Our range speaks for our children's inside it."""
+                return _accepts(to, each) and not (foreign and is_inside(each, self._rooted_here))
+
+            if prefix.is_multicast and not shown(prefix):
+                return None
+            attributes = self._listing_only(attributes, shown)
             if prefix in self._covered:
                 attributes = self._emptied(attributes)
             path = attributes.path.prepend(self.asn, 1 + to.prepend)
@@ -111,6 +125,15 @@ class StandaloneSpeaker(Speaker):
             return False
         return to.relation == "customer" or not self._customers_only(route)
 
+    def _listing_only(
+        self, attributes: PathAttributes, kept: Callable[[Prefix], bool]
+    ) -> PathAttributes:
+        listed = self._listed_ranges(attributes)
+        if listed is None or all(map(kept, listed.ranges)):
+            return attributes
+        rest = replace(listed, ranges=tuple(filter(kept, listed.ranges)))
+        return attributes.with_value(self._codes.ranges, rest.encode() if rest.ranges else None)
+
     def _tagged(self, attributes: PathAttributes, for_customers: bool) -> PathAttributes:
         held = _large_communities(attributes)
         if for_customers == (self._tag in held):
@@ -134,10 +157,8 @@ def _large_communities(attributes: PathAttributes) -> list[bytes]:
 
 
 def _accepts(neighbor: Neighbor, prefix: Prefix) -> bool:
-    return neighbor.accept is None or any(
-        prefix.network_address in allowed and prefix.prefixlen >= allowed.prefixlen
-        for allowed in neighbor.accept
-    )
+    allowed = neighbor.group_ranges if prefix.is_multicast else neighbor.accept
+    return allowed is None or is_inside(prefix, allowed)
 
 
 def _fits_update(attributes: PathAttributes) -> bool:

@@ -3,10 +3,16 @@
 import json
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
+from frmd import paths
+
+DEFAULT_SOCKET = paths.DEFAULT_RUN_DIR / paths.CONTROL_SOCKET
+
+Socket = Annotated[Path, typer.Option(envvar="EXACAST_SOCKET", help="The daemon's control socket.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Dataplane = Annotated[
     Literal["auto", "ebpf", "socket"],

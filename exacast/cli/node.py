@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal
 import typer
 
 from exacast import render, stream
-from exacast.cli.common import Dataplane, Json, emit, make_app, note
-from frmd import control, paths
+from exacast.cli.common import DEFAULT_SOCKET, Dataplane, Json, Socket, emit, make_app, note
+from frmd import control
 from mcastlib.addresses import is_routable_group, is_source_specific, parse_group
 from mcastlib.errors import BadInput, Failure
 
@@ -18,8 +18,8 @@ app = make_app("IP multicast between networks, over the BGP they already run.")
 _Group = Annotated[str, typer.Argument(metavar="GROUP", help="A group, such as 239.1.1.1.")]
 _Port = Annotated[int, typer.Option(min=1, max=65535, help="The UDP port.")]
 _TOPICS = (
-    "status, neighbors, routes, carriers, groups, borders, flows, accounting, stops, counters; "
-    "or members or tree of a GROUP."
+    "status, neighbors, routes, carriers, groups, borders, flows, accounting, stops, counters, "
+    "masc, leases, grib; or members, tree, leases or grib of a GROUP."
 )
 
 
@@ -63,9 +63,7 @@ def check(
 def show(
     what: Annotated[str, typer.Argument(metavar="WHAT", help=_TOPICS)] = "status",
     group: Annotated[str | None, typer.Argument(metavar="[GROUP]", show_default=False)] = None,
-    socket: Annotated[
-        Path, typer.Option(envvar="EXACAST_SOCKET", help="The daemon's control socket.")
-    ] = paths.DEFAULT_RUN_DIR / paths.CONTROL_SOCKET,
+    socket: Socket = DEFAULT_SOCKET,
     as_json: Json = False,
 ) -> None:
     """Show the state of a running frmd."""

@@ -9,6 +9,7 @@ nodes         the files and processes of each node
 routers/      FRR, BIRD, GoBGP and OpenBGPD
 lifecycle     up, down, and the faults in between
 convergence   when a lab is ready
+hierarchy     who is whose MASC parent
 graph         a lab as a picture
 namespaces    the system calls
 """

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from exacast.lab import addressing
+from exacast.lab import addressing, hierarchy
 from exacast.lab.routers.common import Peering, RouterPlan
 from exacast.lab.topology import Border, Port, Topology
 from frmd.dataplane.settings import EngineChoice
@@ -31,6 +31,12 @@ def node_config(topology: Topology, name: str, run_dir: Path, engine: EngineChoi
     config = {"asn": border.asn, "run_dir": str(run_dir), "bgp": bgp}
     if not domain.multicast:
         return config
+    if spec.masc:
+        tuning = hierarchy.MASC_TIMERS | given(spec.masc) | given(domain.masc)
+        tuning.pop("parents", None)
+        if hierarchy.parents(topology, border.domain):
+            tuning.pop("exchange", None)
+        config["masc"] = tuning | hierarchy.section(topology, border, run_dir)
     first, *more = map(str, border.carriers)
     carriers = {"carrier": first, "other_carriers": [{"carrier": each} for each in more]}
     others = [
@@ -62,6 +68,7 @@ def router_plan(topology: Topology, node: str) -> RouterPlan:
         topology.spec.bgp.hold_time,
         prefixes=() if link else tuple(border.prefixes),
         peerings=tuple(peerings),
+        group_routes=topology.spec.masc is not None,
     )
 
 
@@ -71,14 +78,21 @@ def given(section: Section) -> Table:
 
 
 def _sessions(topology: Topology, border: Border) -> Table:
+    def safi(domain: str) -> Table:
+        """Of the stock routers, only FRR passes group routes on as they are."""
+        passes = topology.spec.domains[domain].bgp in ("exabgp", "frr")
+        return {"group_routes": True} if topology.spec.masc and passes else {}
+
     if link := border.sidecar_link:
-        return {"routers": [_session(*ends) for ends in _ends(link.b, link.a)]}
+        return {
+            "routers": [_session(*ends) | safi(border.domain) for ends in _ends(link.b, link.a)]
+        }
     sessions: Table = {"kernel_routes": True, "neighbors": [], "borders": []}
     for session in border.sessions:
         for ours, theirs in _ends(session.local, session.remote):
             # Two ExaBGPs that both connect take seconds to settle whose connection stays.
             passive = session.remote.node not in topology.routers and ours.packed < theirs.packed
-            entry = _session(ours, theirs) | {"passive": passive}
+            entry = _session(ours, theirs) | {"passive": passive} | safi(session.domain)
             if session.relation is None:
                 sessions["borders"].append(entry)
             else:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from ipaddress import ip_network
 
-from exacast.lab import nodes
+from exacast.lab import hierarchy, nodes
 from exacast.lab.running import Lab
 from exacast.lab.topology import Topology
 from mcastlib.addresses import Prefix
@@ -36,7 +36,8 @@ def wait(lab: Lab, topology: Topology, watch: Callable[[], None] = lambda: None)
         earlier, previous = previous, [lab.ask(name, "routes") for name in topology.daemons]
         return None if earlier == previous else "routes keep changing"
 
-    until(still_moving, 60 + 3 * len(topology.borders))
+    claims = 20 * hierarchy.wait(topology.spec)
+    until(still_moving, 60 + 3 * len(topology.borders) + claims)
 
 
 def obstacle(lab: Lab, topology: Topology) -> str | None:
@@ -52,6 +53,7 @@ def obstacle(lab: Lab, topology: Topology) -> str | None:
             _missing_route(lab, topology)
             or _stale_carrier(lab, topology)
             or _unsettled_domain(lab, topology)
+            or _unsettled_masc(lab, topology)
         )
     except Failure as error:
         return str(error)
@@ -106,6 +108,28 @@ def _unsettled_domain(lab: Lab, topology: Topology) -> str | None:
                 return f"{name} does not hear its domain's other borders"
             if not all(lan["forwarder"] for lan in report["lans"]):
                 return f"a LAN of {name} has no forwarder yet"
+    return None
+
+
+def _unsettled_masc(lab: Lab, topology: Topology) -> str | None:
+    """Every border has addresses to lease, and all that can reach it know a way to them."""
+    domains = topology.spec.domains
+    borders = [
+        b for b in topology.borders.values() if topology.spec.masc and domains[b.domain].multicast
+    ]
+    ranges = {}
+    for border in borders:
+        status, report = lab.ask(border.name, "status"), lab.ask(border.name, "masc")
+        if status["masc_peers_up"] < status["masc_peers"]:
+            return f"{border.name} has a MASC session that is not up"
+        if not all(each["leasable"] + each["leased"] for each in report["utilization"]):
+            return f"{border.name} has won no group addresses; is the pool large enough?"
+        ranges[border.domain] = map(ip_network, status["masc_ranges"])
+    for domain, held in ranges.items():
+        for prefix in held:
+            for border in (b for b in borders if domain in topology.reachable_from(b.domain)):
+                if not lab.ask(border.name, "grib", str(prefix.network_address))["group_routes"]:
+                    return f"{border.name} has no group route to {prefix}"
     return None
 
 

@@ -11,6 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from exacast_bgp.settings import Relation
 from frmd.dataplane.settings import MAX_LANS
 from frmd.frm.settings import FrmTuning
+from masc.settings import MascTuning, Ranges
 from mcastlib.settings import AnyCase, Asn, Count, Section, suggest
 from migp.borders.settings import DomainTuning
 from migp.igmp.settings import IgmpSettings
@@ -54,6 +55,14 @@ class Cable(NamedTuple):
     a_is: Relation
 
 
+class DomainMasc(MascTuning):
+    parents: tuple[str, ...] | None = None
+
+
+class LabMasc(MascTuning):
+    pool: Annotated[Ranges, Field(min_length=1)]
+
+
 class Domain(Section):
     asn: Asn
     providers: _Neighbors = ()
@@ -67,6 +76,7 @@ class Domain(Section):
     lans: Annotated[Count, Field(ge=1, le=MAX_LANS)] = 1
     lan_borders: tuple[Annotated[tuple[_Seat, ...], Field(min_length=1)], ...] = ()
     frm: FrmTuning = FrmTuning()
+    masc: DomainMasc = DomainMasc()
 
     @property
     def lan_count(self) -> int:
@@ -107,6 +117,7 @@ class LabSpec(Section):
     domains: Annotated[dict[_Name, Domain], Field(min_length=1)]
     bgp: LabBgp = LabBgp()
     frm: FrmTuning = FrmTuning()
+    masc: LabMasc | None = None
     igmp: IgmpSettings = IgmpSettings()
     domain: DomainTuning = DomainTuning()
 
@@ -183,6 +194,15 @@ class LabSpec(Section):
                 for owner, seat in ((name, other.border), (other.domain, other.their_border)):
                     if (seat or 1) > self.domains[owner].borders:
                         raise ValueError(f"{where}: {owner} has no border {seat}; set its borders")
+        if self.masc is None and domain.masc.model_fields_set:
+            raise ValueError(
+                f"domains.{name}.masc: the lab has no [masc] table; add one with a pool"
+            )
+        for parent in domain.masc.parents or ():
+            if parent not in domain.provider_names or not self.domains[parent].multicast:
+                raise ValueError(
+                    f"domains.{name}.masc.parents: {parent!r} is not a provider with multicast"
+                )
         derived = re.fullmatch(r"(.*)-([hb]\d+|router)", name)
         if derived and derived[1] in self.domains:
             raise ValueError(f"domains.{name}: that name is kept for a node of {derived[1]}")

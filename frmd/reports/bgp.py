@@ -1,9 +1,8 @@
 """Reports on BGP, which are asked of the process that ExaBGP runs."""
 
-from collections.abc import Callable
-
 from exacast_bgp import router, speaker
 from exacast_bgp.link import Inspection, SessionState
+from exacast_bgp.routes import GroupRoute
 from exacast_bgp.settings import Neighbor, Session
 from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
@@ -25,9 +24,10 @@ class BgpReporter:
             "status": self._status,
             "neighbors": self._neighbors,
             "routes": self._routes,
+            "grib": self._grib,
             "counters": self._counters,
         }
-        self.group_topics: dict[str, Callable[[bytes], Report]] = {}
+        self.group_topics = {"grib": self._longest_match}
 
     async def _status(self) -> Report:
         bgp, sessions = await self._link.inspect() or _ABSENT, len(self._config.bgp.sessions)
@@ -77,6 +77,22 @@ class BgpReporter:
                 }
                 for route in sorted(bgp.routes, key=lambda r: (r.prefix.version, r.prefix))
             ],
+        }
+
+    async def _grib(self) -> Report:
+        return {"group_routes": list(map(self._group_route, self._link.grib.routes))}
+
+    def _longest_match(self, group: bytes) -> Report:
+        route = self._link.grib.lookup(group)
+        return {"group_routes": [self._group_route(route)] if route else []}
+
+    def _group_route(self, route: GroupRoute) -> Report:
+        return {
+            "prefix": str(route.prefix),
+            "root": (self._config.asn, *route.hops)[-1],
+            "path": list(route.hops),
+            "next_hop": route.peer and str(route.peer),
+            "source": route.source,
         }
 
     async def _counters(self) -> Report:

@@ -1,5 +1,5 @@
 from dataclasses import replace
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_network
 
 import pytest
 
@@ -9,36 +9,7 @@ from exacast_bgp.routes import AsPath, PathAttributes, PathSegment, RawAttribute
 from exacast_bgp.settings import BgpSettings
 from exacast_bgp.standalone import StandaloneSpeaker
 from tests.support.build import carrier_route
-
-P = ip_network("192.0.2.0/24")
-PARAM = RawAttribute(246, 0xC0, b"param")
-RELATIONS = {2: "customer", 3: "customer", 4: "peer", 5: "peer", 6: "provider", 7: "provider"}
-
-
-def address(number):
-    return ip_address(f"10.0.0.{number}")
-
-
-def sequence(*asns):
-    return PathSegment(True, asns)
-
-
-def speaker_with(**overrides):
-    neighbors = [
-        {"address": address(n), "local_address": address(1), "asn": n, "relation": relation}
-        | {"frm": True}
-        | overrides.get(f"n{n}", {})
-        for n, relation in RELATIONS.items()
-    ]
-    speaker = StandaloneSpeaker(1, BgpSettings(neighbors=neighbors))
-    for number in RELATIONS:
-        speaker.session_up(address(number))
-    return speaker
-
-
-def hear(speaker, peer, *path, prefix=P, **attributes):
-    attributes = PathAttributes(AsPath((sequence(*path or [peer, 9]),)), **attributes)
-    speaker.announce(Route(prefix, address(peer), attributes))
+from tests.support.speakers import PARAM, P, address, hear, sequence, speaker_with
 
 
 def offered(speaker):

@@ -7,7 +7,7 @@ import pytest
 
 from exacast.lab.spec import Domain
 from frmd.config import NodeConfig
-from frmd.reports import bgp, frm, interior
+from frmd.reports import bgp, frm, interior, masc
 from mcastlib.settings import Section
 from tests.support import ROOT
 
@@ -33,7 +33,9 @@ def test_every_counter_is_documented_in_the_daemons_own_words():
     rows = re.findall(r"^\| `(\w+\.\w+)` \| (.*) \|$", page("counters.md"), re.MULTILINE)
     assert dict(rows) == {
         f"{section}.{name}": meaning
-        for section, meanings in (frm.MEANINGS | interior.MEANINGS | bgp.MEANINGS).items()
+        for section, meanings in (
+            frm.MEANINGS | interior.MEANINGS | bgp.MEANINGS | masc.MEANINGS
+        ).items()
         for name, meaning in meanings.items()
     }
 
@@ -42,5 +44,9 @@ def test_every_counter_is_documented_in_the_daemons_own_words():
     "path", [ROOT / "README.md", *ROOT.glob("docs/*.md")], ids=lambda p: p.name
 )
 def test_links(path):
-    targets = re.findall(r"\]\(([^)#]+)", path.read_text())
-    assert [target for target in targets if not (path.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
+        file = path.parent / target if target else path
+        assert file.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", file.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]

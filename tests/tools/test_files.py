@@ -53,7 +53,7 @@ def test_shipped_files_are_valid(path):
         (NODE, "192.0.2.0/24", "192.0.2.1/24", "did you mean 192.0.2.0/24?"),
         (NODE, "[frm]", '[frm]\nforwarder = "10.0.0.1"', "outside carrier 192.0.2.0/24"),
         (NODE, "[bgp]", "[bgp]\nattribute_codes.bfval = 8", "code 8 is assigned"),
-        (NODE, "[bgp]", "[bgp]\nattribute_codes.bfval = 245", "three different codes"),
+        (NODE, "[bgp]", "[bgp]\nattribute_codes.bfval = 245", "four different codes"),
         (NODE, '"provider"', '"upstream"', "'customer', 'peer' or 'provider'"),
         (NODE, "203.0.113.6", "203.0.113.1", "listed 2 times"),
         (NODE, "[[lans]]", "[lans]", "lans: should be a list"),
@@ -145,3 +145,27 @@ def test_the_picture_has_providers_above_customers():
         False,
         True,
     ]
+
+
+MASC = (ROOT / "conf/masc.toml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("239.192.0.0/14", "224.0.0.0/8", "overlaps 224.0.0.0/24, which is link-local"),
+        ("239.192.0.0/14", "ff12::/96", "ff12::/96 is link-local"),
+        ("239.192.0.0/14", "232.0.0.0/7", "overlaps 232.0.0.0/8, which is source-specific"),
+        ("239.192.0.0/14", "ff3e::/16", "overlaps ff3e::/32, which is source-specific"),
+        ("239.192.0.0/14", "10.0.0.0/8", "is not a range of groups"),
+        ("239.192.0.0/14", "239.192.0.0/28", "is smaller than min_space"),
+        ("[masc]\n", '[masc]\nwait = "30d"\n', "long_claim must be at least"),
+        ("[masc]\n", '[masc]\nwait = "soon"\n', "masc.wait: 'soon' is not a time"),
+        ("[masc]\n", '[masc]\nexchange = "239.193.0.0/16"\n', "is for top-level domains"),
+        ('role = "child"', 'role = "internal"', "internal is for the nodes of our own AS65001"),
+        ('address = "203.0.113.6"', 'address = "203.0.113.1"', "is listed twice"),
+    ],
+)
+def test_a_wrong_masc_section(tmp_path, old, new, message):
+    with pytest.raises(BadInput, match=re.escape(message)):
+        checked(tmp_path, MASC.replace(old, new))

@@ -44,6 +44,7 @@ class RouterPlan:
     hold_time: int
     prefixes: tuple[Prefix, ...]
     peerings: tuple[Peering, ...]
+    group_routes: bool = False
 
 
 class Router(ABC):

@@ -30,10 +30,12 @@ class Frr(Router):
         for peering in plan.peerings:
             neighbor = f" neighbor {peering.address}"
             lines += [f"{neighbor} remote-as {peering.asn}", f"{neighbor} timers connect 1"]
-            lines += [f" address-family {peering.family} unicast", f" {neighbor} activate"]
-            lines += [f" {neighbor} route-map from-{peering.relation} in"] * bool(peering.relation)
-            lines += [f" {neighbor} route-map upstream out"] * peering.upstream
-            lines += [" exit-address-family"]
+            for safi in ("unicast", "multicast")[: 1 + plan.group_routes]:
+                lines += [f" address-family {peering.family} {safi}", f" {neighbor} activate"]
+                if peering.relation:
+                    lines += [f" {neighbor} route-map from-{peering.relation} in"]
+                lines += [f" {neighbor} route-map upstream out"] * peering.upstream
+                lines += [" exit-address-family"]
         for prefix in plan.prefixes:
             family = f" address-family ipv{prefix.version} unicast"
             lines += [family, f"  network {prefix}", " exit-address-family"]
