@@ -113,7 +113,10 @@ def _masc(report: Report) -> None:
         line(f"{title}: {space['free']} addresses free", "bold")
         parts = [(part["prefix"], part["state"]) for part in space["parts"]]
         line(f"[{address_map.draw(space['prefix'], parts)}]")
-        _rows(space["parts"])
+        if space["parts"]:
+            _rows(space["parts"])
+        else:
+            line()
     line(f"{address_map.LEGEND}\n" if report["spaces"] else "No parent has offered space yet.\n")
     _table("utilization", report["utilization"])
 
@@ -167,7 +170,7 @@ def _table(title: str, rows: Sequence[Report]) -> None:
 
 def _rows(rows: Sequence[Report]) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for key, value in rows[0].items() if rows else ():
+    for key, value in rows[0].items():
         table.add_column(
             _heading(key), justify="right" if type(value) is int else "left", overflow="fold"
         )

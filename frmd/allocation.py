@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import itertools
-import math
 import secrets
 from dataclasses import replace
 from ipaddress import ip_network
@@ -98,16 +97,13 @@ class Allocation:
                 server.extend(self._node, lease, seconds, now), seconds, asked.exact, now
             )
         lender = self._lender_of(lease)
-        # The lender's copy must outlast ours, even if its answer is lost.
-        longest = max(seconds, math.ceil(lease.expires - now))
-        renewed = lender and await self._ask(lender, Errand.RENEW, lease.block, longest, lease.long)
+        renewed = lender and await self._ask(lender, Errand.RENEW, lease.block, seconds, lease.long)
         if not renewed or self._standing(asked.group) != lease:
             raise Failure(
                 f"{asked.group} is borrowed from AS{lease.lender}, which has not renewed it; "
                 "the lease stands as it was, so try again or allocate anew"
             )
-        expires = min(renewed.expires, math.ceil(now) + seconds)
-        return self._settle(replace(lease, expires=expires), seconds, asked.exact, now)
+        return self._settle(replace(lease, expires=renewed.expires), seconds, asked.exact, now)
 
     async def release(self, fields: Report) -> Report:
         asked, now = validate(_Release, fields, "release"), self._service.now()
@@ -141,8 +137,11 @@ class Allocation:
     async def _borrow(self, wanted: Block, seconds: int, long: bool) -> Lease | None:
         for parent in [each for each in self._service.node_ids if each.role is Role.PARENT]:
             lease = await self._ask(parent, Errand.BORROW, wanted, seconds, long)
-            if lease and self._node.is_lent(lease) and not self._node.leases.around(lease.block):
+            if lease is None:
+                continue
+            if self._node.is_lent(lease) and not self._holds_any_of(lease.block):
                 return lease
+            self._return(parent, lease.block)
         return None
 
     async def _ask(
@@ -171,15 +170,26 @@ class Allocation:
         return next((each for each, node in ids if (each.role, each.asn, node) == lender), None)
 
     def _give_back(self, lease: Lease) -> None:
-        """If this is not heard, the lender's copy expires."""
         if lender := self._lender_of(lease):
-            self._service.send(lender, Loan(Errand.RETURN, 0, self._node.asn, lease.block, 0))
+            self._return(lender, lease.block)
+
+    def _return(self, lender: Neighbor, block: Block) -> None:
+        """If this is not heard, the lender's copy expires."""
+        if not self._holds_any_of(block):
+            self._service.send(lender, Loan(Errand.RETURN, 0, self._node.asn, block, 0))
+
+    def _holds_any_of(self, block: Block) -> bool:
+        return any(lease.block.overlaps(block) for lease in self._node.leases)
 
     def _heard(self, neighbor: Neighbor, loan: Loan) -> None:
-        if loan.errand in (Errand.GRANTED, Errand.REFUSED):
-            if (future := self._answers.get((neighbor, loan.number))) and not future.done():
-                future.set_result(loan)
-            return
+        if loan.errand not in (Errand.GRANTED, Errand.REFUSED):
+            self._answer(neighbor, loan)
+        elif (future := self._answers.get((neighbor, loan.number))) and not future.done():
+            future.set_result(loan)
+        elif loan.errand is Errand.GRANTED and neighbor.role is Role.PARENT:  # too late
+            self._return(neighbor, loan.block)
+
+    def _answer(self, neighbor: Neighbor, loan: Loan) -> None:
         now, answer = self._service.now(), replace(loan, errand=Errand.REFUSED, seconds=0)
         with contextlib.suppress(Failure):  # the service has logged it
             if lease := server.lend(self._node, neighbor, loan, now):

@@ -50,11 +50,18 @@ class NodeConfig(Section):
 
     @property
     def for_bgp_process(self) -> Configure:
+        neighbors = tuple(
+            each.model_copy(update={"group_ranges": self.pool or None})
+            if each.group_ranges is None
+            else each
+            for each in self.bgp.neighbors
+        )
+        bgp = self.bgp.model_copy(update={"neighbors": neighbors})
         if self.frm is None:
-            return Configure(self.asn, self.bgp)
+            return Configure(self.asn, bgp)
         # With another border to stand in, a silent frmd should be routed around at once.
         patience = self.domain.dead_interval if self.other_borders else Configure.patience
-        return Configure(self.asn, self.bgp, tuple(self.frm.endpoints), patience)
+        return Configure(self.asn, bgp, tuple(self.frm.endpoints), patience)
 
     @property
     def frm_customers(self) -> dict[int, bool]:

@@ -59,6 +59,8 @@ class _Running:
 class Supervisor:
     def __init__(self, config: NodeConfig) -> None:
         self.restarts = 0
+        self.starts_afresh = False
+        """We started ExaBGP, so it announces nothing of a predecessor's."""
         self._kernel_routes = config.bgp.kernel_routes
         self._file = config.run_dir / paths.EXABGP_CONFIG
         self._environment = config.run_dir / paths.EXABGP_ENVIRONMENT
@@ -74,6 +76,7 @@ class Supervisor:
 
     async def run(self) -> None:
         self._running = await self._adopt()
+        self.starts_afresh = self._needed and self._running is None
         pause = _FIRST_PAUSE
         while self._needed:
             started = time.monotonic()

@@ -109,14 +109,14 @@ class MascService:
 
     def _save(self) -> None:
         try:
-            self._store.save(self.node.cache, self.node.leases)
+            if self._store.save(self.node.cache, self.node.leases):
+                self.store_error = None
         except Failure as error:
             if self.store_error != str(error):
                 log.error("%s", error)
             self.store_error = str(error)
             self.node.counters["store_failed"] += 1
             raise
-        self.store_error = None
 
     def _peer(self, settings: MascPeer) -> Peer:
         node, tuning = self.node, self.node.settings

@@ -63,7 +63,7 @@ async def run(config: NodeConfig) -> None:
 
         log.info("AS%d is running", config.asn)
         async with asyncio.TaskGroup() as group:
-            jobs = [exabgp.run(), *(multicast.jobs() if multicast else ())]
+            jobs = [exabgp.run(), *(multicast.jobs(exabgp) if multicast else ())]
             tasks = [group.create_task(job) for job in jobs]
             await stop.wait()
             for task in tasks:
@@ -111,14 +111,14 @@ class _Multicast:
         )
         return [FrmReporter(config.asn, self._settings, frm), InteriorReporter(interior, ours)]
 
-    def jobs(self) -> list[_Job]:
-        return [self._take_over(), self._frm.retire_idle_flows(), self._frm.watch_unwanted()]
+    def jobs(self, exabgp: Supervisor) -> list[_Job]:
+        return [self._take_over(exabgp), self._frm.retire_idle_flows(), self._frm.watch_unwanted()]
 
-    async def _take_over(self) -> None:
+    async def _take_over(self, exabgp: Supervisor) -> None:
         """Draw traffic once we can deliver it as well as a predecessor or another border does."""
         if self._resuming:
             await asyncio.sleep(1.3 * FIRST_RESPONSE)
-        elif self._config.other_borders:
+        if self._config.other_borders and (exabgp.starts_afresh or not self._resuming):
             for prefix in self._settings.endpoints:  # they need the route to tell us their members
                 self._bgp.announce(prefix, None)
         if self._resuming or self._config.other_borders:

@@ -63,6 +63,9 @@ class Cache:
             _replaces(known.record, entry.record) for known in self.of(entry.holder)
         )
 
+    def would_grow(self, entry: Entry) -> bool:
+        return not any(_replaces(entry.record, known.record) for known in self.of(entry.holder))
+
     def put(self, entry: Entry) -> None:
         for known in self.of(entry.holder):
             if _replaces(entry.record, known.record):

@@ -1,6 +1,7 @@
 """Which records to take, and whom to tell (RFC 2909 11)."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 
 from masc import codec
@@ -61,16 +62,8 @@ class Flooder:
         self._counters = counters
 
     def greet(self, neighbor: Neighbor) -> None:
-        def order(entry: Entry) -> tuple[bool, bool, int]:
-            record = entry.record
-            offer = record.role is Role.PARENT and record.kind is not Kind.CLAIM_DENIED
-            return not offer, entry.under == self._asn, _ORDER.index(record.kind)
-
         self.up[neighbor] = None
-        entries = sorted(
-            (each for each in self._cache if self._concerns(each, neighbor)), key=order
-        )
-        self.outbox += [(neighbor, entry.record) for entry in entries]
+        self._send_all(neighbor, self._cache)
 
     def originate(self, record: Record, under: int) -> None:
         if self._cache.is_news(entry := Entry(record, under, ours=True)):
@@ -84,8 +77,12 @@ class Flooder:
         except _Refusal as refusal:
             raise refusal.fault.error(codec.encode(record)) from None
         if entry is None:
+            if record.kind is Kind.PREFIX_MANAGED and neighbor.role is Role.PARENT:
+                # It may have only now got this prefix back, and refused what we said of it before.
+                inside = (each for each in self._cache if record.block.covers(each.record.block))
+                self._send_all(neighbor, inside)
             return
-        if self._is_full_for(entry):
+        if self._is_full_for(entry) and self._cache.would_grow(entry):
             self._counters["too_many_records"] += 1
             # We cannot weigh our claims against what we cannot keep.
             for claim in self._ours_under(entry, *PENDING):
@@ -96,6 +93,15 @@ class Flooder:
             self._consider_denial(entry)
             self._correct(entry)
         self._tell(entry, but=neighbor)
+
+    def _send_all(self, neighbor: Neighbor, entries: Iterable[Entry]) -> None:
+        def order(entry: Entry) -> tuple[bool, bool, int]:
+            record = entry.record
+            offer = record.role is Role.PARENT and record.kind is not Kind.CLAIM_DENIED
+            return not offer, entry.under == self._asn, _ORDER.index(record.kind)
+
+        told = sorted((each for each in entries if self._concerns(each, neighbor)), key=order)
+        self.outbox += [(neighbor, entry.record) for entry in told]
 
     def _tell(self, entry: Entry, but: Neighbor | None = None) -> None:
         told = (each for each in self.up if each != but and self._concerns(entry, each))
@@ -241,7 +247,8 @@ class Flooder:
             return to is Role.CHILD and not (record.kind in PENDING and self._cache.denials(entry))
         own = record.role is Role.INTERNAL
         if to is Role.CHILD:
-            return own and record.kind in (Kind.PREFIX_MANAGED, Kind.WITHDRAW)
+            offer = record.kind is Kind.PREFIX_MANAGED
+            return own and (offer or record in self._cache.withdrawals(entry.holder))
         if neighbor.under != entry.under or (own and record.kind is Kind.PREFIX_MANAGED):
             return False
         return not record.is_hint or (own and to is Role.PARENT)

@@ -79,7 +79,7 @@ class Leases:
         """A new lease, or a new version of one."""
         if old := self._leases.get(lease.key):
             self._count(old, -1)
-        elif not lease.lender:
+        else:
             self._mark(lease.block, FreeList.take)
         self._leases[lease.key] = lease
         self._count(lease, 1)
@@ -89,8 +89,7 @@ class Leases:
         lease = self._leases.pop(key)
         self._count(lease, -1)
         self._expiry.stop(key)
-        if not lease.lender:
-            self._mark(lease.block, FreeList.give)
+        self._mark(lease.block, FreeList.give)
 
     def expire(self, now: float) -> None:
         for key in self._expiry.expire(now):
@@ -131,7 +130,7 @@ class Leases:
         return min((lease.expires if h.closed else h.expires for h in under), default=lease.expires)
 
     def _survey(self, block: Block) -> FreeList:
-        return FreeList(block, (lease.block for lease in self if not lease.lender))
+        return FreeList(block, (lease.block for lease in self))
 
     def _mark(self, block: Block, change: Callable[[FreeList, Block], None]) -> None:
         for whole, free in self._free.items():

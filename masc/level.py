@@ -99,6 +99,11 @@ class Level:
         return holdings
 
     def offers(self, unusable: list[Block]) -> list[Offer]:
+        # A claim that another of our nodes has lost would still beat a later one of ours.
+        held, under_way = [piece.block for piece in self.pieces], self.claims
+        for entry in self.own_of(*PENDING):
+            if entry.record.node != self.seat.node and entry not in under_way:
+                unusable = unusable + entry.record.block.without(held)
         offers = []
         for under, block, expires, deprecated in self.spaces:
             # While our WITHDRAW stands, it would undo whatever we won there.
@@ -120,7 +125,7 @@ class Level:
             return True  # it is ours already, and has come back from a neighbour
         # A mere claim cannot take what we hold: it will be given up when our prefix is heard of.
         added = record.block.without(piece.block for piece in self.pieces)
-        ours = [e for e in self.own if e.record.kind in PENDING and e.record.node != record.node]
+        ours = [entry for entry in self.own_of(*PENDING) if entry.record.node != record.node]
         return self._cache.is_void(claim) or any(
             rival.under == claim.under
             and rival.record.rank < record.rank

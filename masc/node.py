@@ -115,7 +115,8 @@ class Node:
                     again = max(block.size for block in added) < size
                     return Outlook("claiming", record.lapses + later + again * self.settings.wait)
             if claimant.plan.growth and not claimant.plan.hint:
-                return Outlook("claiming", claimant.send_at + self.settings.wait + later)
+                sent = min(claimant.send_at, now + self.settings.claim_delay)
+                return Outlook("claiming", sent + self.settings.wait + later)
             later += self.settings.wait
         if not self.settings.all_parents:
             return Outlook("exhausted")

@@ -35,7 +35,8 @@ def grant(node: Node, family: int, size: int, seconds: int, long: bool, now: flo
 
 
 def extend(node: Node, lease: Lease, seconds: int, now: float) -> Lease:
-    return replace(lease, expires=min(math.ceil(now) + seconds, node.leases.longest(lease)))
+    expires = min(math.ceil(now) + seconds, node.leases.longest(lease))
+    return replace(lease, expires=expires, long=lease.long or seconds > node.settings.short_lease)
 
 
 def lend(node: Node, child: Neighbor, loan: Loan, now: float) -> Lease | None:
@@ -51,7 +52,8 @@ def lend(node: Node, child: Neighbor, loan: Loan, now: float) -> Lease | None:
     lease = node.leases.get((family, loan.block.first))
     if lease is None or lease.borrower != child.asn or lease.lost:
         return None
-    return extend(node, lease, loan.seconds, now)
+    # Never shortened: the child may yet take the answer to an earlier renewal.
+    return max(lease, extend(node, lease, loan.seconds, now), key=lambda each: each.expires)
 
 
 def lease_of(node: Node, group: Block) -> Lease:

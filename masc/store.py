@@ -63,8 +63,8 @@ class Store:
     def close(self) -> None:
         self._db.close()
 
-    def save(self, cache: Cache, leases: Leases) -> None:
-        """All that has changed, or else nothing and a `Failure`."""
+    def save(self, cache: Cache, leases: Leases) -> bool:
+        """All that has changed, or else nothing and a `Failure`. Says whether there was any."""
         entries = self.entries if cache.version == self._saved_version else set(cache)
         differing = () if entries is self.entries else entries ^ self.entries
         old_entries = [_entry_row(each) for each in differing if each not in entries]
@@ -72,7 +72,7 @@ class Store:
         keys = [key for key in leases.changed if leases.get(key) != self.leases.get(key)]
         old_leases = [_lease_row(lease) for key in keys if (lease := self.leases.get(key))]
         new_leases = [_lease_row(lease) for key in keys if (lease := leases.get(key))]
-        if old_entries or new_entries or keys:
+        if differing or keys:
             change = _checksum(new_entries + new_leases) - _checksum(old_entries + old_leases)
             with self._explained(), self._db:
                 run = self._db.executemany
@@ -89,6 +89,7 @@ class Store:
             self.leases.pop(key, None)
             self.leases |= {key: lease} if (lease := leases.get(key)) else {}
         leases.changed.clear()
+        return bool(differing or keys)
 
     def _load(self, asn: int) -> None:
         def one(query: str) -> object:

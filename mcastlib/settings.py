@@ -168,8 +168,9 @@ def suggest(word: str, choices: typing.Iterable[str]) -> str:
 
 
 def _explain(model: type[Section], problem: ErrorDetails) -> str:
-    location = [part for part in problem["loc"] if part != "[key]"]
-    if problem["type"] == "extra_forbidden":
+    unknown = problem["type"] == "extra_forbidden"
+    location = [part for part in problem["loc"] if unknown or part != "[key]"]
+    if unknown:
         reason = f"unknown key; {suggest(str(location[-1]), _keys_at(model, location[:-1]))}"
     elif problem["type"] == "missing":
         reason = "this key is required"

@@ -30,7 +30,8 @@ class Notification(NamedTuple):
 
     @classmethod
     def decode(cls, body: bytes) -> "Notification":
-        return cls(body[0] & ~_STAYS_OPEN, body[1], body[2:], bool(body[0] & _STAYS_OPEN))
+        stays_open = bool(body[0] & _STAYS_OPEN and body[1])  # subcode 0 always closes
+        return cls(body[0] & ~_STAYS_OPEN, body[1], body[2:], stays_open)
 
 
 class ProtocolError(Exception):

@@ -61,7 +61,8 @@ class Transport:
         self._alarms = {peer: self._alarm_for(peer) for peer in peers}
         self._servers: list[asyncio.Server] = []
         self._dials: dict[Peer, asyncio.Task[None]] = {}
-        self._undecided: dict[Address, _Link] = {}
+        self._undecided: dict[Address, list[_Link]] = {peer.address: [] for peer in peers}
+        """Connections whose OPEN has yet to say which of several peers they are for."""
         self._acting: set[Peer] = set()
         self._logged: dict[Peer, float] = {}
         self._loop = asyncio.get_running_loop()
@@ -158,9 +159,10 @@ class Transport:
         elif len(peers) == 1:
             self._adopt(link, peers[0], dialled=False)
         else:
-            if earlier := self._undecided.get(peers[0].address):
-                earlier.transport.abort()
-            self._undecided[peers[0].address] = link
+            waiting = self._undecided[peers[0].address]
+            waiting.append(link)
+            if len(waiting) > len(peers):
+                waiting.pop(0).transport.abort()
 
     def _heard(self, link: "_Link", data: bytes) -> None:
         if link.peer is None:
@@ -168,7 +170,7 @@ class Transport:
             if len(data) < max(HEADER.size, int.from_bytes(data[:2])):
                 return
             peers = self._peers_on(link)
-            del self._undecided[peers[0].address]
+            self._undecided[peers[0].address].remove(link)
             meant = (peer for peer in peers if peer.is_meant_by(data[HEADER.size :]))
             self._adopt(link, next(meant, peers[0]), dialled=False)
         if peer := link.peer:

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from masc import codec, server
 from masc.blocks import Block, FreeList, common, merged, total
+from masc.leases import Lease
 from masc.planner import Demand, Holding, Offer, Planner
 from masc.records import Errand, Kind, Loan, Record, Role
 from masc.settings import MascTuning
@@ -238,6 +239,44 @@ def test_a_node_that_has_lost_its_database_leases_nothing_twice(name, seed):
     assert world.overlaps() == []
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_parent_without_its_database_keeps_its_childrens_space(seed):
+    world = Hierarchy([("b", "parent", "a"), ("c", "parent", "b"), ("d", "parent", "b")], seed=seed)
+    world.run(20 * DAY)
+    leases = {name: world.alloc(name, 1, 90 * DAY) for name in "cd"}
+    world.start("b", amnesia=True)
+    world.heal()
+    world.cut("a", "b")
+    world.run(60)
+    world.heal()
+    world.run(10 * DAY)
+    assert all(world[name].leases.get(lease.key) == lease for name, lease in leases.items())
+
+
+def test_two_nodes_do_not_lose_for_ever_to_each_others_dead_claims():
+    world = Hierarchy([("a1", "internal", "a2")])
+    world.run(WAIT)
+    world.now += HOUR  # both are down as the wait ends
+    for name in ("a1", "a2"):
+        world.start(name)
+    world.heal()
+    world.run(3 * WAIT)
+    assert world["a1"].ranges == world["a2"].ranges != []
+    assert world["a1"].counters["claim_lost"] + world["a2"].counters["claim_lost"] < 5
+
+
+def test_a_withdrawn_renewal_costs_the_children_nothing():
+    world = Hierarchy([("a1", "internal", "a2"), ("b", "parent", "a1")])
+    world.run(20 * DAY)
+    before, now = world["b"].ranges, int(world.now)
+    for held in world.held("a1"):
+        claim = Record(Kind.CLAIM_TO_EXPAND, Role.INTERNAL, now, 180 * DAY, WAIT, ord("a"), 2, held)
+        for record in (claim, replace(claim, kind=Kind.WITHDRAW)):
+            world["a1"].receive(world.neighbor("a1", "a2"), record, now)
+    world.run(DAY)
+    assert world["b"].ranges == before != []
+
+
 def test_after_a_long_partition_one_wins_and_the_losers_leases_are_lost_down_the_tree():
     world = Hierarchy([("a", "sibling", "d"), ("f", "parent", "d")], skews={"a": -HOUR})
     world.cut("a", "d")
@@ -258,6 +297,12 @@ def test_after_a_long_partition_one_wins_and_the_losers_leases_are_lost_down_the
     assert all(world.alloc(name) for name in "adf")
 
 
+def test_a_lost_loan_inside_our_own_space_is_not_leased_over():
+    world = Hierarchy([], alone="a")
+    world["a"].leases.put(Lease(block("239.192.0.0/32"), START + 30 * DAY, lender=7))
+    assert [str(world.insist("a").block) for _ in "12"] == ["239.192.0.1/32", "239.192.0.2/32"]
+
+
 def test_a_parent_lends_to_a_child_within_a_limit():
     world = Hierarchy(FAMILY, loan_limit=16)
     world.run(12 * DAY)
@@ -267,6 +312,7 @@ def test_a_parent_lends_to_a_child_within_a_limit():
     parent.leases.put(lease)
     assert world["b"].is_lent(replace(lease, lender=parent.asn, lender_node=parent.node))
     assert server.lend(parent, b, request, world.now) is None
+    assert server.lend(parent, b, Loan(Errand.RENEW, 2, b.asn, lease.block, 1), world.now) == lease
     assert server.lend(parent, c, request, world.now) is None
     assert server.lend(parent, c, Loan(Errand.RETURN, 2, c.asn, lease.block, 0), world.now) is None
 

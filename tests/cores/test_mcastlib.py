@@ -7,6 +7,8 @@ from scapy.utils import checksum as scapy_checksum
 
 from mcastlib import packets
 from mcastlib.addresses import is_routable_group, is_source_specific
+from mcastlib.errors import BadInput
+from mcastlib.settings import TcpSession, validate
 from mcastlib.timers import NEVER, Timers
 from tests.support.build import datagram, packed
 
@@ -108,3 +110,8 @@ def test_timers_fire_once_each_in_order(steps):
     fired = list(timers.expire(25))
     assert sorted(fired) == sorted(key for key, due in model.items() if due <= 25)
     assert [model[key] for key in fired] == sorted(model[key] for key in fired)
+
+
+def test_an_unknown_key_may_have_any_name():
+    with pytest.raises(BadInput, match="unknown key"):
+        validate(TcpSession, {"[key]": 1}, "request")

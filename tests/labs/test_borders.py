@@ -79,3 +79,5 @@ def test_a_border_fails_and_returns(bed, victim, how):
             packets += drain(member)
             assert len(set(packets)) == len(packets)
     assert forwarder_of_site(bed) != node
+    if how == "kill":  # it drew no traffic before it knew the members
+        assert bed.counted(node, "drops")["unwanted"] == 0

@@ -215,7 +215,9 @@ def test_a_full_disk_refuses_leases_and_loses_none(tmp_path):
         granted = [first]
         with pytest.raises(LeaseError, match="its disk is full"):
             granted.extend(leases.alloc() for _ in range(3000))
-        assert control.ask(socket_path, "status")["leases"] == len(granted)
+        control.ask(socket_path, "masc")  # so that it has tried to save once more
+        status = control.ask(socket_path, "status")
+        assert (status["leases"], status["masc_database"][-12:]) == (len(granted), "disk is full")
         filler.unlink()
         granted.append(leases.alloc())
         assert [leases.lookup(lease.address) for lease in granted] == granted
