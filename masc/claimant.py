@@ -126,8 +126,9 @@ class Claimant:
                 self._counters["space_lost"] += 1
                 self._withdraw(held, block, like=cause)
                 # Or our prefix would come back when the winner's expires, and beat its renewal.
-                if cause.lapses < held.record.lapses:
-                    self._withdraw(held, block, like=held.record)
+                last = level.last_held(block) or held
+                if cause.lapses < last.record.lapses:
+                    self._withdraw(last, block, like=last.record)
 
     def _withdraw(self, held: Entry, block: Block, like: Record) -> None:
         mine = held.record
@@ -159,10 +160,8 @@ class Claimant:
             # A child that had not heard of the draining has had time to show its claim.
             known = now >= entry.record.timestamp + self._settings.wait + self._settings.clock_skew
             idle = not holding.used and not holding.closed and not common([block], claimed)
-            held = [e for e in level.own_of(Kind.PREFIX_IN_USE) if e.record.block.covers(block)]
-            if holding.draining and known and idle and held:
+            if holding.draining and known and idle and (last := level.last_held(block)):
                 log.info("%s is released", block)
-                last = max(held, key=lambda each: each.record.expires)
                 self._withdraw(last, block, like=last.record)
 
     def _hint(self, level: Level, parents: list[int], refused: list[Block], now: float) -> None:

@@ -65,6 +65,11 @@ class Level:
     def own_of(self, *kinds: Kind) -> list[Entry]:
         return [e for e in self.own if e.record.kind in kinds and e.record.lapses > self._now]
 
+    def last_held(self, block: Block) -> Entry | None:
+        """Of our prefixes that overlap a block, the one that expires last."""
+        held = (e for e in self.own_of(Kind.PREFIX_IN_USE) if e.record.block.overlaps(block))
+        return max(held, key=lambda entry: entry.record.expires, default=None)
+
     @property
     def claims(self) -> list[Entry]:
         """Those under way: ours, and those of our domain's other nodes."""

@@ -1,5 +1,7 @@
 """Claims at once, delay, partitions, restarts and skewed clocks, in any order."""
 
+import itertools
+
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
@@ -85,11 +87,13 @@ class LongPartitions(Faults):
             if not lease.lost and lease.expires > world.clock(name) + DAY
         ]
         assert total(held) == sum(block.size for block in held)
+        # A WITHDRAW may be on its way, so each is compared with its origin's view a while before.
+        earlier = {name: world.believed(name, ord(name)) for name in NAMES}
+        world.run(FLOOD)
         for siblings in ("abc", "def"):
-            for name in siblings:
-                for other in siblings:
-                    ours = world.believed(name, ord(other), margin=DAY)
-                    assert not any(b.without(world.believed(other, ord(other))) for b in ours)
+            for name, other in itertools.permutations(siblings, 2):
+                true = earlier[other] + world.believed(other, ord(other))
+                assert not any(b.without(true) for b in world.believed(name, ord(other), DAY))
 
 
 TestShortPartitions, TestLongPartitions = ShortPartitions.TestCase, LongPartitions.TestCase
