@@ -152,7 +152,9 @@ def validate(model: type[Model], table: dict[str, Any], origin: object) -> Model
     try:
         return model.model_validate(table)
     except ValidationError as error:
-        lines = [f"{origin}: {_explain(model, problem)}" for problem in error.errors()]
+        # A default that follows from other keys fails with them, which is no problem of its own.
+        problems = [each for each in error.errors() if each["type"] != "default_factory_not_called"]
+        lines = [f"{origin}: {_explain(model, problem)}" for problem in problems]
         raise BadInput("\n".join(lines)) from None
 
 

@@ -169,3 +169,12 @@ MASC = (ROOT / "conf/masc.toml").read_text()
 def test_a_wrong_masc_section(tmp_path, old, new, message):
     with pytest.raises(BadInput, match=re.escape(message)):
         checked(tmp_path, MASC.replace(old, new))
+
+
+def test_one_mistake_is_one_line(tmp_path):
+    with pytest.raises(BadInput) as caught:
+        checked(tmp_path, LAB.replace("65001", '"x"').replace('"triangle"', '"a b"'))
+    assert [line.split(": ")[1] for line in str(caught.value).splitlines()] == [
+        "name",
+        "domains.core.asn",
+    ]
