@@ -3,6 +3,8 @@
 import contextlib
 import itertools
 import json
+import os
+import signal
 import time
 from ipaddress import ip_network
 from pathlib import Path
@@ -67,6 +69,19 @@ def test_every_domain_leases_apart_and_a_distant_one_knows_only_aggregates(figur
         bed.await_members(of_f, ["d"], ["f"])
         sender.sendto(b"hello", (of_f, PORT))
         assert collect(member, 1) == [b"hello"]
+
+
+def test_group_routes_outlast_a_restart_of_the_bgp_process(figure1):
+    def state():
+        status = figure1.ask("a", "status")
+        return status["settled"] and status["bgp_process_pid"]
+
+    pid = wait_for(state)
+    os.kill(pid, signal.SIGKILL)
+    wait_for(lambda: state() not in (pid, False, None))
+    wait_for(lambda: grib(figure1, "a").keys() == ranges(figure1, *"abcde"))
+    wait_for(lambda: grib(figure1, "d").keys() == ranges(figure1, *"ade"))
+    assert not figure1.counted("d", "bgp")["session_lost"]
 
 
 def test_the_commands(figure1):
