@@ -128,8 +128,8 @@ class Allocation:
         cut_short = lease.expires < int(now) + seconds
         if cut_short and exact:
             raise Failure(
-                f"{seconds} s is beyond the lifetime of our prefix, which our parent's bounds; "
-                f"the longest now is {int(lease.expires - now)} s, and renewals extend it"
+                f"{seconds} s is beyond the lifetime of our prefix, which never outlives its "
+                f"parent's; the longest now is {int(lease.expires - now)} s"
             )
         self._service.commit(lease.key, lease)
         return describe(lease) | {"cut_short": cut_short}
@@ -148,7 +148,9 @@ class Allocation:
         self, parent: Neighbor, errand: Errand, block: Block, seconds: int, long: bool
     ) -> Lease | None:
         node, asked_at = self._service.node_ids.get(parent), self._service.now()
-        loan = Loan(errand, next(self._numbers) & 0xFFFFFFFF, self._node.asn, block, seconds, long)
+        # Odd to borrow, so that a late answer shows whether it is a new loan.
+        number = (2 * next(self._numbers) + (errand is Errand.BORROW)) & 0xFFFFFFFF
+        loan = Loan(errand, number, self._node.asn, block, seconds, long)
         future = self._answers[parent, loan.number] = asyncio.Future()
         self._service.send(parent, loan)
         try:
@@ -186,7 +188,7 @@ class Allocation:
             self._answer(neighbor, loan)
         elif (future := self._answers.get((neighbor, loan.number))) and not future.done():
             future.set_result(loan)
-        elif loan.errand is Errand.GRANTED and neighbor.role is Role.PARENT:  # too late
+        elif loan.errand is Errand.GRANTED and loan.number % 2:
             self._return(neighbor, loan.block)
 
     def _answer(self, neighbor: Neighbor, loan: Loan) -> None:

@@ -4,6 +4,7 @@ import random
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 from masc.blocks import Block, common, merged
@@ -149,10 +150,9 @@ class Node:
         for seat, level in levels.items():
             if seat.role is self.lease_role:
                 holdings = [each for each in leased_from if each.block.family == seat.family]
-                sums = [
-                    self.leases.addresses(seat.family, n) for n in ("leased", "brief", "borrowed")
-                ]
-                demand = self.forecasts[seat.family].demand(sums[0], sums[1], sums[2], now)
+                count = partial(self.leases.addresses, seat.family)
+                sums = count("leased"), count("brief"), count("borrowed")
+                demand = self.forecasts[seat.family].demand(*sums, now)
             else:
                 holdings, demand = self._of_children(level, levels[seat._replace(role=Role.CHILD)])
             self.holdings[seat] = holdings

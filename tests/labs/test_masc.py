@@ -96,7 +96,7 @@ def test_the_commands(figure1):
     assert run("release", lease["address"]).returncode == 0
     for arguments, status, words in [
         (("renew", lease["address"]), 1, "is not leased here"),
-        (("alloc", "--lifetime", "999d", "--exact"), 1, "our parent's bounds; the longest now is"),
+        (("alloc", "--lifetime", "999d", "--exact"), 1, "its parent's; the longest now is"),
         (("alloc", "--lifetime", "soon"), 2, "is not a time"),
         (("alloc", "--ipv6"), 2, "the pool has no IPv6 range"),
         (("alloc", "--count", "9999999"), 2, "the whole pool has no block"),
