@@ -246,3 +246,19 @@ def test_a_damaged_database_stops_the_daemon_with_its_cause(tmp_path):
         assert process.wait(20) == 1
     assert "masc.db is damaged" in (tmp_path / "log").read_text()
     assert database.read_bytes() == b""
+
+
+def test_a_denial_and_an_exhausted_pool_are_each_named():
+    domains = {"top": {"asn": 65001}, "leaf": {"asn": 65002, "providers": ["top"]}}
+    masc = {"pool": "239.192.0.0/20", "wait": 1, "child_limit": 512}
+    with lab_up(domains, masc=masc) as bed:
+
+        def refusal(node, count):
+            with pytest.raises(LeaseError) as caught:
+                client(bed, node).alloc(count)
+            return str(caught.value)
+
+        wait_for(lambda: "our parent has denied us more" in refusal("leaf", 1024))
+        assert bed.counted("top", "masc")["claim_denied"]
+        assert client(bed, "leaf").alloc(256)
+        wait_for(lambda: "the pool (239.192.0.0/20) is exhausted" in refusal("top", 4096))
