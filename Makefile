@@ -24,6 +24,7 @@ format: $(VENV)/.installed-dev
 bench: system-packages $(VENV)/.installed-dev
 	$(BIN)/python -m bench.join_latency
 	$(BIN)/python -m bench.join_burst
+	$(BIN)/python -m bench.bgmp_joins
 	$(BIN)/python -m bench.takeover
 	$(BIN)/python -m bench.lease_crashes
 	$(BIN)/python -m bench.full_table

@@ -5,47 +5,120 @@ import os
 import signal
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Protocol
 
 from exacast.lab import convergence, lifecycle
 from exacast.lab.running import Lab, python
 from exacast.lab.spec import LabSpec
 from exacast.lab.topology import GROUP
+from exacast.leases import Client
+from frmd import paths
 from frmd.control import Report
 from frmd.dataplane.settings import EngineChoice
 from mcastlib.errors import Failure
 from mcastlib.settings import load
 
-_LAB = Path(__file__).with_name("figure1.toml")
-_SOURCE = "as1"
-_MEMBERS = ("as4", "as6", "as7")
 _RATE = 200
 _STRAGGLER_PATIENCE = 3.0
 
+Narrator = Callable[[str], None]
 
-def run(engine: EngineChoice, count: int, narrate: Callable[[str], None]) -> Report:
-    started = time.monotonic()
-    spec = load(LabSpec, _LAB).model_copy(update={"name": f"demo-{os.getpid()}"})
+
+class Scene(Protocol):
+    """What one protocol's demo is made of. Its lab file lies beside this module."""
+
+    lab_file: str
+    source: str
+    members: tuple[str, ...]
+
+    def choose_group(self, lab: Lab, narrate: Narrator) -> str: ...
+
+    def obstacle(self, lab: Lab, group: str) -> str | None:
+        """What keeps the members from being reached, if anything."""
+
+    def tree(self, lab: Lab, group: str) -> Report:
+        """With the AS at its `root`, and the `paths` from there to the members."""
+
+
+class _Frm:
+    lab_file, source = "figure1.toml", "as1"
+    members: tuple[str, ...] = ("as4", "as6", "as7")
+
+    def choose_group(self, lab: Lab, narrate: Narrator) -> str:
+        return GROUP
+
+    def obstacle(self, lab: Lab, group: str) -> str | None:
+        heard = len(lab.ask(self.source, "members", group)["domains"])
+        return f"{self.source} knows of {heard} members" if heard < len(self.members) else None
+
+    def tree(self, lab: Lab, group: str) -> Report:
+        report = lab.ask(self.source, "tree", group)
+        (tree,) = report["trees"]
+        return {"root": report["asn"], **tree}
+
+
+class _Bgmp:
+    """The sender is no member, and is not on the tree."""
+
+    lab_file, source, _root = "masc.toml", "e", "b"
+    members: tuple[str, ...] = ("d", "f", "g")
+
+    def choose_group(self, lab: Lab, narrate: Narrator) -> str:
+        group = Client(lab.node_dir(self._root) / paths.CONTROL_SOCKET).alloc().address
+        narrate(f"{self._root} has leased {group} from the space that it won by MASC.")
+        return str(group)
+
+    def obstacle(self, lab: Lab, group: str) -> str | None:
+        on_tree = {path[-1] for path in self.tree(lab, group)["paths"]}
+        missing = [m for m in self.members if lab.ask(m, "tree", group)["asn"] not in on_tree]
+        return f"{missing[0]} is not on the tree" if missing else None
+
+    def tree(self, lab: Lab, group: str) -> Report:
+        borders = lifecycle.topology_of(lab).borders
+        reports = {border.asn: lab.ask(name, "tree", group) for name, border in borders.items()}
+
+        def paths_below(asn: int) -> Iterator[list[int]]:
+            shared = (entry for entry in reports[asn]["entries"] if entry["source"] is None)
+            for child in (child for entry in shared for child in entry["children"]):
+                if below := reports[asn]["domains"].get(child):
+                    yield from ([below, *path] for path in paths_below(below))
+                else:
+                    yield []
+
+        root = borders[self._root].asn
+        return {"root": root, "paths": list(paths_below(root))}
+
+
+_SCENES: dict[str, Scene] = {"frm": _Frm(), "bgmp": _Bgmp()}
+
+
+def run(protocol: str, engine: EngineChoice, count: int, narrate: Narrator) -> Report:
+    started, scene = time.monotonic(), _SCENES[protocol]
+    spec = load(LabSpec, Path(__file__).with_name(scene.lab_file))
+    spec = spec.model_copy(update={"name": f"demo-{os.getpid()}"})
     narrate(f"Building {len(spec.domains)} ASes, each with frmd, ExaBGP and a host ...")
     with lifecycle.running(spec, engine) as lab:
-        narrate(f"BGP has converged. Hosts in {', '.join(_MEMBERS)} join {GROUP} ...")
-        listeners = {f"{name}-h1": _start(lab, f"{name}-h1", "recv", count) for name in _MEMBERS}
-        convergence.until(lambda: _unheard_members(lab), 20)
-        narrate(f"{_SOURCE}-h1 sends {count} packets ...")
-        sent = _result(_start(lab, f"{_SOURCE}-h1", "send", count, "--rate", str(_RATE)), None)[
-            "sent"
-        ]
+        group = scene.choose_group(lab, narrate)
+        narrate(f"Routing has converged. Hosts in {', '.join(scene.members)} join {group} ...")
+        hosts = [f"{name}-h1" for name in scene.members]
+        listeners = {host: _start(lab, host, "recv", group, count) for host in hosts}
+        convergence.until(lambda: scene.obstacle(lab, group), 20)
+        tree = scene.tree(lab, group)
+        narrate(f"{scene.source}-h1 sends {count} packets ...")
+        sender = _start(lab, f"{scene.source}-h1", "send", group, count, "--rate", str(_RATE))
+        sent = _result(sender, None)["sent"]
         receivers = [
             {"host": host, **_result(listener, _STRAGGLER_PATIENCE)}
             for host, listener in listeners.items()
         ]
-        (tree,) = lab.ask(_SOURCE, "tree", GROUP)["trees"]
         counters = {name: lab.ask(name, "counters") for name in spec.domains}
-        status = lab.ask(_SOURCE, "status")
+        status = lab.ask(scene.source, "status")
     return {
-        "group": GROUP,
-        "source": _SOURCE,
+        "protocol": protocol,
+        "group": group,
+        "source": scene.source,
         "sent": sent,
         "missed": sum(receiver["missed"] for receiver in receivers),
         "duplicates": sum(receiver["duplicates"] for receiver in receivers),
@@ -56,7 +129,7 @@ def run(engine: EngineChoice, count: int, narrate: Callable[[str], None]) -> Rep
                 "name": name,
                 "asn": domain.asn,
                 "providers": domain.provider_names,
-                "member": name in _MEMBERS,
+                "member": name in scene.members,
                 "packets": counters[name]["packets"],
                 "copies_by_kernel": _copies(counters[name]["engines"].get("ebpf", {})),
             }
@@ -68,8 +141,10 @@ def run(engine: EngineChoice, count: int, narrate: Callable[[str], None]) -> Rep
     }
 
 
-def _start(lab: Lab, host: str, verb: str, count: int, *more: str) -> subprocess.Popen[bytes]:
-    command = python("exacast", verb, GROUP, "--count", str(count), "--json", *more)
+def _start(
+    lab: Lab, host: str, verb: str, group: str, count: int, *more: str
+) -> subprocess.Popen[bytes]:
+    command = python("exacast", verb, group, "--count", str(count), "--json", *more)
     return lab.spawn(
         host, command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True
     )
@@ -85,11 +160,6 @@ def _result(process: subprocess.Popen[bytes], patience: float | None) -> Report:
         raise Failure(f"a host in the demo failed: {errors.decode().strip()}")
     report: Report = json.loads(output)
     return report
-
-
-def _unheard_members(lab: Lab) -> str | None:
-    heard = len(lab.ask(_SOURCE, "members", GROUP)["domains"])
-    return f"{_SOURCE} knows of {heard} member domains" if heard < len(_MEMBERS) else None
 
 
 def _copies(counters: dict[str, int]) -> int:

@@ -33,6 +33,8 @@ def show(topic: str, report: Report) -> None:
         "routes": partial(_some, "routes"),
         "leases": partial(_some, "leases"),
         "masc": _masc,
+        "mrib": partial(_some, "routes"),
+        "bgmp": _bgmp,
         "tree": _trees,
         "counters": _counters,
     }
@@ -62,6 +64,7 @@ def lab_status(report: Report) -> None:
 def demo(report: Report) -> None:
     domains = {domain["asn"]: domain for domain in report["domains"]}
     (source,) = (asn for asn, domain in domains.items() if domain["name"] == report["source"])
+    root = report["tree"]["root"]
 
     def label(asn: int) -> str:
         domain, packets = domains[asn], domains[asn]["packets"]
@@ -70,14 +73,16 @@ def demo(report: Report) -> None:
         return f"{domain['name']}  {counts}"
 
     def role(domain: Report) -> str:
-        return "sender" if domain["asn"] == source else "member" if domain["member"] else ""
+        roles = {"sender": domain["asn"] == source, "member": domain["member"]}
+        roles["root"] = domain["asn"] == root != source
+        return ", ".join(role for role, applies in roles.items() if applies)
 
     line()
     columns = ("name", "asn", "providers")
     _table("topology", [{k: d[k] for k in columns} | {"role": role(d)} for d in domains.values()])
     line("The tree, with what each border counted", "bold")
-    _console.print(_tree(source, report["tree"]["paths"], label))
-    on_tree = {source, *(asn for path in report["tree"]["paths"] for asn in path)}
+    _console.print(_tree(root, report["tree"]["paths"], label))
+    on_tree = {root, *(asn for path in report["tree"]["paths"] for asn in path)}
     for asn in sorted(domains.keys() - on_tree):
         line(f"off the tree: {label(asn)}")
     line()
@@ -121,7 +126,35 @@ def _masc(report: Report) -> None:
     _table("utilization", report["utilization"])
 
 
+def _bgmp(report: Report) -> None:
+    _table("peers", report["peers"])
+    _table("ranges", report["ranges"])
+    _some("entries", report | {"entries": _entries(report)})
+
+
+def _entries(report: Report) -> list[Report]:
+    def name(target: str | None) -> str | None:
+        return f"AS{asn} ({target})" if (asn := report["domains"].get(target)) else target
+
+    return [
+        {
+            "entry": f"({entry['source'] or '*'}, {entry['group']})",
+            "parent": name(entry["parent"]),
+            "children": ", ".join(str(name(each)) for each in entry["children"]) or None,
+        }
+        for entry in report["entries"]
+    ]
+
+
 def _trees(report: Report) -> None:
+    line(f"{report['group']} goes by {' and '.join(map(str.upper, report['protocols']))}.")
+    if "bgmp" in report["protocols"]:
+        if root := report["root"]:
+            way = "here" if root["peer"] == "interior" else f"by way of {root['peer']}"
+            line(f"Its route is {root['prefix']}, from AS{root['root'] or ' unknown'}: {way}.\n")
+        else:
+            line("No way to a root is known; a source-specific group needs none.\n")
+        _table("entries", _entries(report))
     for tree in report["trees"]:
         line(f"From {tree['source'] or 'any sender here'} to {report['group']}", "bold")
         members = {path[-1] for path in tree["paths"]}

@@ -13,6 +13,7 @@ interfaces       the machine's links and addresses
 lan_socket       packet sockets on a LAN, and `socket_filters` for them
 interior/        IGMP, MLD and the domain's other borders
 frm_service      drives the FRM core in frm/
+bgmp_service     drives the BGMP core, between the same three
 masc_service     drives the MASC core; `allocation` leases addresses from it
 forwarder_link   TCP to other forwarders
 bgp_link         the socket to the process that ExaBGP runs

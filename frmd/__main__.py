@@ -12,7 +12,7 @@ from frmd.config import NodeConfig
 from mcastlib.errors import Failure
 from mcastlib.settings import load
 
-_OUR_LOGGERS = ("frmd", "masc", "migp", "mcastlib", "exacast_bgp")
+_OUR_LOGGERS = ("frmd", "bgmp", "masc", "migp", "mcastlib", "exacast_bgp")
 
 
 def main() -> None:

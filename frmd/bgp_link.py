@@ -9,7 +9,7 @@ from collections.abc import Callable
 from exacast_bgp import link
 from exacast_bgp.attributes import FrmValues
 from exacast_bgp.grib import GroupRib
-from exacast_bgp.routes import CarrierRoute
+from exacast_bgp.routes import CarrierRoute, SourceRoute
 from mcastlib.addresses import Prefix
 from mcastlib.messages import BadMessage
 
@@ -24,6 +24,9 @@ class BgpLink:
     def __init__(self, configure: link.Configure, grib: GroupRib) -> None:
         self.grib = grib
         self.on_carrier: Callable[[Prefix, CarrierRoute | None], None] = lambda *_: None
+        self.on_source: Callable[[Prefix, bool, SourceRoute | None], None] = lambda *_: None
+        """The flag says whether the route is in the multicast RIB."""
+        self.on_group_routes: Callable[[], None] = lambda: None
         self.synced = asyncio.Event()
         """Set once we have heard of every carrier."""
         self.connected = False
@@ -37,6 +40,7 @@ class BgpLink:
         self._unsent: set[Prefix] = set()
         self._news = asyncio.Event()
         self._carriers: set[Prefix] = set()
+        self._sources: set[tuple[Prefix, bool]] = set()
         self._writer: asyncio.StreamWriter | None = None
         self._inspections: deque[asyncio.Future[link.Inspection | None]] = deque()
 
@@ -54,6 +58,7 @@ class BgpLink:
         if ranges != self._ranges:
             self._ranges = ranges
             self.grib.own(ranges)
+            self.on_group_routes()
             self._news.set()
 
     def retract(self) -> None:
@@ -100,6 +105,7 @@ class BgpLink:
 
     async def _read(self, reader: asyncio.StreamReader) -> None:
         unconfirmed, unconfirmed_groups = set(self._carriers), self.grib.sources
+        unconfirmed_sources = set(self._sources)
         while (line := await reader.readline()).endswith(b"\n"):
             match message := link.TO_DAEMON.decode(line):
                 case link.CarrierChanged(prefix, route):
@@ -108,6 +114,10 @@ class BgpLink:
                 case link.GroupRoutesChanged(prefix, routes):
                     unconfirmed_groups.discard(prefix)
                     self.grib.learn(prefix, routes)
+                    self.on_group_routes()
+                case link.SourceRouteChanged(prefix, mrib, source_route):
+                    unconfirmed_sources.discard((prefix, mrib))
+                    self._source_changed(prefix, mrib, source_route)
                 case link.Connectivity(connected):
                     self.connected = connected
                 case link.Synced():
@@ -115,6 +125,9 @@ class BgpLink:
                         self._carrier_changed(unconfirmed.pop(), None)
                     while unconfirmed_groups:
                         self.grib.learn(unconfirmed_groups.pop(), ())
+                    self.on_group_routes()
+                    while unconfirmed_sources:
+                        self._source_changed(*unconfirmed_sources.pop(), None)
                     self.synced.set()
                 case link.Inspection() if self._inspections:
                     self._answer(message)
@@ -122,6 +135,10 @@ class BgpLink:
     def _carrier_changed(self, prefix: Prefix, route: CarrierRoute | None) -> None:
         (self._carriers.add if route else self._carriers.discard)(prefix)
         self.on_carrier(prefix, route)
+
+    def _source_changed(self, prefix: Prefix, mrib: bool, route: SourceRoute | None) -> None:
+        (self._sources.add if route else self._sources.discard)((prefix, mrib))
+        self.on_source(prefix, mrib, route)
 
     def _answer(self, inspection: link.Inspection | None) -> None:
         waiter = self._inspections.popleft()

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from bgmp.settings import MAX_PEERS, BgmpPeer, BgmpSettings
 from exacast_bgp.link import Configure
 from exacast_bgp.settings import BgpSettings
 from frmd.dataplane.settings import MAX_LANS, DataplaneSettings
@@ -28,6 +29,7 @@ class NodeConfig(Section):
     log_level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] = "info"
     frm: FrmSettings | None = None
     masc: MascSettings | None = None
+    bgmp: BgmpSettings | None = None
     bgp: BgpSettings = BgpSettings()
     lans: Annotated[tuple[LanSettings, ...], Field(max_length=MAX_LANS)] = ()
     igmp: IgmpSettings = IgmpSettings()
@@ -41,7 +43,23 @@ class NodeConfig(Section):
 
     @property
     def pool(self) -> tuple[Prefix, ...]:
-        return self.masc.pool if self.masc else ()
+        """With MASC, the only ranges for which we take group routes."""
+        by_hand = (*self.bgmp.ranges, *self.bgmp.always) if self.bgmp else ()
+        return (*self.masc.pool, *by_hand) if self.masc else ()
+
+    @property
+    def bgmp_peers(self) -> dict[Endpoint, BgmpPeer]:
+        """By forwarder. Our other borders are peers without being listed."""
+        if self.bgmp is None or self.frm is None:
+            return {}
+        ours = {"local_address": self.frm.address, "asn": self.asn, "port": self.bgmp.listen_port}
+        borders = (
+            BgmpPeer.model_validate({"address": a, **ours}) for a in self.domain.other_borders
+        )
+        return {
+            Endpoint(peer.data_address.packed, peer.forwarder_port or self.frm.port): peer
+            for peer in (*borders, *self.bgmp.peers)
+        }
 
     @property
     def other_borders(self) -> tuple[Endpoint, ...]:
@@ -61,7 +79,7 @@ class NodeConfig(Section):
             return Configure(self.asn, bgp)
         # With another border to stand in, a silent frmd should be routed around at once.
         patience = self.domain.dead_interval if self.other_borders else Configure.patience
-        return Configure(self.asn, bgp, tuple(self.frm.endpoints), patience)
+        return Configure(self.asn, bgp, tuple(self.frm.endpoints), patience, bool(self.bgmp))
 
     @property
     def frm_customers(self) -> dict[int, bool]:
@@ -81,6 +99,9 @@ class NodeConfig(Section):
                 self.bgp.neighbors and not self.frm_customers and not self.bgp.borders
             ),
             "with igmp.robustness = 1, one lost report drops a member": self.igmp.robustness == 1,
+            "bgmp lists no peers, so FRM alone carries groups between domains": (
+                self.bgmp and not self.bgmp_peers
+            ),
         }
         return [warning for warning, applies in doubts.items() if applies]
 
@@ -106,7 +127,7 @@ class NodeConfig(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         has_work = self.masc or (self.bgp.sessions and not self.bgp.is_sidecar)
-        if self.frm is None and (self.lans or not has_work):
+        if self.frm is None and (self.lans or self.bgmp or not has_work):
             raise ValueError(
                 "frm: this section is required, unless the node only routes unicast or runs MASC"
             )
@@ -118,6 +139,7 @@ class NodeConfig(Section):
             if not self.frm_customers.get(asn):
                 raise ValueError(f"frm.aggregate: AS{asn} is not a customer with frm = true")
         self._check_borders()
+        self._check_bgmp()
         for name, times in Counter(lan.interface for lan in self.lans).items():
             if times > 1:
                 raise ValueError(f"lans: {name} is listed {times} times; keep one")
@@ -138,6 +160,27 @@ class NodeConfig(Section):
                     f"masc.peers: {peer.address} is in AS{peer.asn} with the role {peer.role}; "
                     f"internal is for the nodes of our own AS{self.asn}, and only for them"
                 )
+
+    def _check_bgmp(self) -> None:
+        families = {prefix.version for prefix in self.frm.endpoints} if self.frm else set()
+        for peer in self.bgmp.peers if self.bgmp else ():
+            forwarder, internal = peer.data_address, peer.asn == self.asn
+            if internal != (forwarder in self.domain.other_borders):
+                raise ValueError(
+                    f"bgmp.peers: {peer.address} must be in our own AS{self.asn} if its forwarder "
+                    "is in domain.other_borders, and only then"
+                )
+            if internal and (peer.link or peer.forwarder_port):
+                raise ValueError(
+                    f"bgmp.peers: {peer.address} is a border of ours; drop link and forwarder_port"
+                )
+            if forwarder.version not in families:
+                raise ValueError(
+                    f"bgmp.peers: we have no IPv{forwarder.version} carrier to reach {forwarder} "
+                    "from; give that peer a forwarder of the other family"
+                )
+        if len(self.bgmp_peers) > MAX_PEERS:
+            raise ValueError(f"bgmp.peers: with our other borders, there is room for {MAX_PEERS}")
 
     def _check_borders(self) -> None:
         others = self.domain.other_borders

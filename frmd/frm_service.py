@@ -7,7 +7,7 @@ from exacast_bgp.routes import CarrierRoute
 from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
 from frmd.dataplane.engines import start_engine
-from frmd.dataplane.settings import Wiring
+from frmd.dataplane.settings import TreeWiring, Wiring
 from frmd.forwarder_link import ForwarderLink
 from frmd.frm.accounting import Ledger
 from frmd.frm.border import Border, Errand
@@ -15,8 +15,9 @@ from frmd.frm.messages import Message
 from frmd.frm.settings import FrmSettings
 from mcastlib.addresses import Channel, Prefix
 from mcastlib.alarm import Alarm
-from mcastlib.forwarding import Flow, FlowKey, Lan, Targets
+from mcastlib.forwarding import Flow, FlowKey, Lan, Targets, TreePeer
 from mcastlib.interior import InsideSide
+from mcastlib.roots import RootTable
 
 _UNWANTED_POLL = 1.0
 
@@ -51,6 +52,9 @@ class FrmService:
         self._resuming = resuming
         self._alarm = Alarm(self._advance)
         self._errands: set[asyncio.Task[None]] = set()
+        pins = config.bgmp.pins if config.bgmp else {}
+        peers = tuple(TreePeer(peer.asn, at) for at, peer in config.bgmp_peers.items())
+        self._pins: RootTable[None] = RootTable(pins)
         wiring = Wiring(
             asn=config.asn,
             endpoints=tuple(settings.endpoints.values()),
@@ -61,6 +65,7 @@ class FrmService:
             policy=self.border.policy,
             relays=bool(settings.aggregate),
             other_borders=config.other_borders,
+            trees=TreeWiring(peers, pins) if config.bgmp else None,
         )
         self.engine, self.engine_reason = start_engine(config.dataplane.engine, wiring, resuming)
         self.link = ForwarderLink(wiring.endpoints, self._knows, self._answer, self.border.counters)
@@ -80,7 +85,10 @@ class FrmService:
         self.engine.close()
 
     def members_here(self, channel: Channel, present: bool) -> None:
-        self.border.set_wanted(channel, present, self._alarm.now())
+        # A group that a group route gives to BGMP is announced all the same, so that a sender
+        # can go back to FRM at any moment.
+        if not self._pins.pin(channel.group):
+            self.border.set_wanted(channel, present, self._alarm.now())
         self._members_changed()
 
     def deliver(self, channel: Channel, targets: Targets | None) -> None:

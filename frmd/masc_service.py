@@ -131,7 +131,7 @@ class MascService:
             settings.address,
             settings.local_address,
             settings.port,
-            settings.password.get_secret_value().encode() if settings.password else None,
+            settings.md5_key,
             machine.Peering(opening, tuning.connect_retry, settings.passive),
             opening.is_meant_by,
         )

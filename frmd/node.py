@@ -12,6 +12,7 @@ from exacast_bgp import link
 from exacast_bgp.grib import GroupRib
 from frmd import control, paths, run_dir
 from frmd.allocation import WITHOUT_MASC, Allocation
+from frmd.bgmp_service import BgmpService
 from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
 from frmd.exabgp import Supervisor
@@ -21,6 +22,7 @@ from frmd.interfaces import Interfaces
 from frmd.interior import Interior
 from frmd.masc_service import MascService
 from frmd.reports import Reporter, Reports
+from frmd.reports.bgmp import BgmpReporter
 from frmd.reports.bgp import BgpReporter
 from frmd.reports.frm import FrmReporter
 from frmd.reports.interior import InteriorReporter
@@ -51,9 +53,12 @@ async def run(config: NodeConfig) -> None:
         multicast = _Multicast(config, config.frm, bgp) if config.frm else None
         if multicast:
             reporters += await multicast.start(parts)
-        commands = WITHOUT_MASC
+        commands, by_hand = WITHOUT_MASC, frozenset(config.bgmp.ranges if config.bgmp else ())
+        bgp.root(by_hand)
         if config.masc:
-            masc = MascService(config.asn, int(config.router_id), config.masc, bgp.root)
+            masc = MascService(
+                config.asn, int(config.router_id), config.masc, lambda won: bgp.root(won | by_hand)
+            )
             parts.callback(masc.close)
             commands = Allocation(masc).handlers
             reporters.append(MascReporter(masc))
@@ -75,12 +80,13 @@ async def run(config: NodeConfig) -> None:
 
 
 class _Multicast:
-    """FRM, the data plane and the interior."""
+    """FRM, BGMP, the data plane and the interior."""
 
     def __init__(self, config: NodeConfig, settings: FrmSettings, bgp: BgpLink) -> None:
         self._config = config
         self._settings = settings
         self._bgp = bgp
+        self._bgmp: BgmpService | None = None
         # A predecessor that stopped in good order would have removed its socket.
         self._resuming = (config.run_dir / paths.CONTROL_SOCKET).exists()
 
@@ -97,8 +103,21 @@ class _Multicast:
             self._resuming,
         )
         parts.callback(frm.close)
-        interior = self._interior = Interior(frm, lans)
+        if config.bgmp:
+            own = [*config.bgp.announce, *(p for each in lans for p in each.lan.sources)]
+            self._bgmp = BgmpService(
+                config, config.bgmp, frm.engine, frm.border.policy, self._bgp.grib, own
+            )
+        interior = self._interior = Interior(frm, self._bgmp, lans)
         frm.inside, self._bgp.on_carrier = interior.members, frm.route_changed
+        reporters: list[Reporter] = [FrmReporter(config.asn, self._settings, frm)]
+        if bgmp := self._bgmp:
+            bgmp.inside = interior.members
+            self._bgp.on_source = bgmp.source_route_changed
+            self._bgp.on_group_routes = bgmp.group_routes_changed
+            parts.callback(bgmp.close)
+            await bgmp.start()
+            reporters.append(BgmpReporter(config.asn, bgmp))
         await frm.link.listen()
         ours = self._settings.address.packed
         await interior.start(
@@ -109,10 +128,11 @@ class _Multicast:
             lambda: self._bgp.connected,
             parts,
         )
-        return [FrmReporter(config.asn, self._settings, frm), InteriorReporter(interior, ours)]
+        return [*reporters, InteriorReporter(interior, ours)]
 
     def jobs(self, exabgp: Supervisor) -> list[_Job]:
-        return [self._take_over(exabgp), self._frm.retire_idle_flows(), self._frm.watch_unwanted()]
+        jobs = [self._take_over(exabgp), self._frm.retire_idle_flows(), self._frm.watch_unwanted()]
+        return [*jobs, self._bgmp.watch_streams()] if self._bgmp else jobs
 
     async def _take_over(self, exabgp: Supervisor) -> None:
         """Draw traffic once we can deliver it as well as a predecessor or another border does."""

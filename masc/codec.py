@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from masc.blocks import BITS, Block
 from masc.records import Errand, Kind, Loan, Record, Role
-from mcastlib.peering.framing import Notification, ProtocolError
+from mcastlib.peering.framing import Notification, ProtocolError, describe
 
 VERSION = 1
 
@@ -79,9 +79,7 @@ class Fault(Enum):
 
 
 def explain(notification: Notification) -> str:
-    numbers = notification.code, notification.subcode
-    name = next((fault.name for fault in Fault if fault.value == numbers), "error")
-    return "{} ({}/{})".format(name.lower().replace("_", " "), *numbers)
+    return describe(notification, Fault)
 
 
 class Open(NamedTuple):

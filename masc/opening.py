@@ -5,15 +5,13 @@ from collections.abc import Mapping, Sequence
 from masc import codec
 from masc.codec import Fault, Open
 from masc.records import POOL, Neighbor, Role
-from mcastlib.peering.framing import ProtocolError, Type
-from mcastlib.peering.machine import Greeting
+from mcastlib.peering.framing import Notification, ProtocolError, Type
+from mcastlib.peering.machine import Greeting, State
 
 
 class Opening:
     shortest: Mapping[Type, int] = {Type.OPEN: 20, Type.UPDATE: 40, Type.NOTIFICATION: 6}
     cease = Fault.CEASE.notification()
-    bad_length = Fault.BAD_MESSAGE_LENGTH.notification()
-    bad_type = Fault.BAD_MESSAGE_TYPE.notification()
     explain = staticmethod(codec.explain)
 
     def __init__(
@@ -27,6 +25,16 @@ class Opening:
 
     def open(self) -> bytes:
         return self._open.encode()
+
+    def bad_length(self, header: bytes) -> Notification:
+        return Fault.BAD_MESSAGE_LENGTH.notification(header)
+
+    def bad_type(self, message: bytes) -> Notification:
+        return Fault.BAD_MESSAGE_TYPE.notification(message)
+
+    def unexpected(self, state: State) -> Notification:
+        fault = Fault.EXPECTED_OPEN if state is State.OPEN_SENT else Fault.UNEXPECTED_MESSAGE
+        return fault.notification()
 
     def is_meant_by(self, body: bytes) -> bool:
         """Siblings have a connection for each parent that they share."""

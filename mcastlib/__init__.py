@@ -3,6 +3,8 @@
 addresses   packed addresses, channels, and which groups may be routed
 packets     reading and patching IP packets
 forwarding  the records that control planes hand to the data plane
+interest    the senders that someone wants of a group
+roots       which groups are BGMP's, and where each is rooted
 interior    the interface between a border and the inside of its domain
 host        joining groups as a host does
 peering/    BGP-like sessions over TCP

@@ -45,11 +45,30 @@ class PrefixTable(Generic[Value]):
         self._tree = radix.Radix()
 
     def __setitem__(self, prefix: Prefix, value: Value) -> None:
-        self._tree.add(str(prefix)).data["value"] = value
+        self._tree.add(**_radix_key(prefix)).data["value"] = value
+
+    def set(self, prefix: Prefix, value: Value | None) -> None:
+        """None removes the prefix."""
+        if value is not None:
+            self[prefix] = value
+        elif self._tree.search_exact(**_radix_key(prefix)):
+            self._tree.delete(**_radix_key(prefix))
 
     def longest_match(self, address: bytes) -> Value | None:
         node = self._tree.search_best(packed=address)
         return None if node is None else node.data["value"]
+
+    def covering(self, prefix: Prefix) -> Value | None:
+        """The value of this prefix, or else of the longest one around it."""
+        node = self._tree.search_best(**_radix_key(prefix))
+        return None if node is None else node.data["value"]
+
+    def inside(self, prefix: Prefix) -> list[Value]:
+        return [node.data["value"] for node in self._tree.search_covered(str(prefix))]
+
+
+def _radix_key(prefix: Prefix) -> dict[str, object]:
+    return {"packed": prefix.network_address.packed, "masklen": prefix.prefixlen}
 
 
 def text(address: bytes) -> str:

@@ -6,6 +6,7 @@ each a LAN or a tunnel with a header.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import astuple, dataclass, field
+from enum import IntFlag
 from typing import NamedTuple
 
 from mcastlib.addresses import Channel, Prefix, text
@@ -125,3 +126,61 @@ class Transit:
 
     next_hops: tuple[NextHop, ...] = ()
     senders: Mapping[bytes, Sender] = field(default_factory=dict)
+
+
+# BGMP's trees
+
+
+class Course(IntFlag):
+    """How a packet travels. One copy may be on the shared tree and on a branch at once."""
+
+    UP = 1
+    """On the shared tree toward the root. It spreads to the children of each border on the way."""
+    DOWN = 2
+    """On the shared tree away from the root. It never turns up again, so it cannot circle."""
+    BRANCH = 4
+    """Away from its source."""
+
+
+class TreePeer(NamedTuple):
+    asn: int
+    forwarder: Endpoint
+
+
+class Rootward(NamedTuple):
+    """Where the packets of a range of groups go next, whether or not anyone has joined."""
+
+    parent: Endpoint | None
+    also_frm: bool = False
+    """The tree may be incomplete, so our own senders' packets go by FRM too."""
+
+
+class SourceEntry(NamedTuple):
+    """(S,G). It overrides the children of (*,G)."""
+
+    children: frozenset[Endpoint] = frozenset()
+    """Those on the shared tree that have not pruned the source."""
+    branch: frozenset[Endpoint] = frozenset()
+    """The children on the source's branch."""
+    parent: Endpoint | None = None
+    """The branch is fed from there."""
+    tapped: bool = False
+    """The branch is fed from the shared tree, or from a sender in our domain."""
+
+
+@dataclass(slots=True)
+class TreeChanges:
+    """To be made in this order. None removes an entry."""
+
+    roots: dict[Prefix, Rootward | None] = field(default_factory=dict)
+    shared: dict[Prefix, frozenset[Endpoint] | None] = field(default_factory=dict)
+    """The children of (*,G-prefix) entries."""
+    sources: dict[Channel, SourceEntry | None] = field(default_factory=dict)
+
+
+class Arrival(NamedTuple):
+    """A stream for our LANs, and how it has come."""
+
+    channel: Channel
+    peer: Endpoint
+    by_branch: bool

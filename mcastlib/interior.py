@@ -8,7 +8,8 @@ other than this. Packets themselves never pass through here: the calls program t
 from typing import Protocol
 
 from mcastlib.addresses import Channel
-from mcastlib.forwarding import Targets
+from mcastlib.forwarding import Endpoint, Targets
+from mcastlib.interest import Interest
 
 
 class BorderSide(Protocol):
@@ -27,8 +28,24 @@ class BorderSide(Protocol):
         """
 
 
+class TreeSide(Protocol):
+    """What the inside tells a border that is on shared trees."""
+
+    def lans_want(self, group: bytes, interest: Interest | None) -> None:
+        """What the LANs that this border serves want."""
+
+    def border_wants(self, border: Endpoint, group: bytes, interest: Interest | None) -> None:
+        """What another border has asked for with `join_inside`."""
+
+
 class InsideSide(Protocol):
     """What a border asks of the inside."""
 
     def wants(self, channel: Channel) -> bool:
         """Whether any host in the domain wants this sender's packets."""
+
+    def join_inside(self, group: bytes, interest: Interest | None) -> None:
+        """Have the other borders pass us these packets of the group's shared tree.
+
+        This is how a tree crosses the domain: a border with children joins as a member would.
+        """

@@ -78,6 +78,12 @@ def _read_prefix(value: object) -> Prefix:
     return prefix
 
 
+def _check_groups(prefix: Prefix) -> Prefix:
+    if not prefix.is_multicast:
+        raise ValueError(f"{prefix} is not a range of groups, such as 239.0.0.0/8")
+    return prefix
+
+
 def read_duration(value: object) -> object:
     """Take `90`, `"90s"`, `"10m"`, `"48h"` and `"30d"`."""
     if not isinstance(value, str):
@@ -101,6 +107,9 @@ Asn = Annotated[
 ]
 AddressValue = Annotated[Address, PlainValidator(_read_address), PlainSerializer(str)]
 PrefixValue = Annotated[Prefix, PlainValidator(_read_prefix), PlainSerializer(str)]
+GroupList = Annotated[
+    tuple[Annotated[PrefixValue, AfterValidator(_check_groups)], ...], Field(max_length=1024)
+]
 Duration = Annotated[Count, Field(ge=1), BeforeValidator(read_duration)]
 
 
@@ -111,6 +120,10 @@ class TcpSession(Section):
     local_address: AddressValue
     password: SecretStr | None = None
     passive: bool = False
+
+    @property
+    def md5_key(self) -> bytes | None:
+        return self.password.get_secret_value().encode() if self.password else None
 
     @field_validator("password")
     @classmethod

@@ -22,6 +22,9 @@ class Timers(Generic[Key]):
     def __contains__(self, key: Key) -> bool:
         return key in self._due
 
+    def __len__(self) -> int:
+        return len(self._due)
+
     def __iter__(self) -> Iterator[Key]:
         return iter(self._due)
 

@@ -2,7 +2,6 @@
 
 igmp/       the router side of IGMP and MLD, one instance per LAN and family
 borders/    a domain's several borders: who forwards on each LAN, and what members each has
-interest    what one LAN or border wants of a group
 members     all those wishes, merged and told to the border (see mcastlib.interior)
 """
 

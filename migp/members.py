@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
 from mcastlib.addresses import ANY_SOURCE, Channel
-from mcastlib.forwarding import Target, Targets
-from mcastlib.interior import BorderSide
-from migp.interest import Interest, union
+from mcastlib.forwarding import Endpoint, Target, Targets
+from mcastlib.interest import Interest, union
+from mcastlib.interior import BorderSide, TreeSide
 
 
 class Place(NamedTuple):
@@ -26,10 +26,13 @@ class _Outcome(NamedTuple):
 class Members:
     """Members on any LAN count as the domain's, but we serve only the LANs that we forward on."""
 
-    def __init__(self, border: BorderSide) -> None:
+    def __init__(self, border: BorderSide, trees: TreeSide | None = None) -> None:
         self.groups: dict[bytes, dict[Place, Interest]] = {}
-        self.on_served: Callable[[bytes], None] = lambda _: None
-        """Called with each group of which our own LANs want something else than before."""
+        self.tree_joins: dict[bytes, Interest] = {}
+        """What our border wants of the shared trees, for its LANs and its children."""
+        self.on_news: Callable[[bytes, bool], None] = lambda *_: None
+        """Called with a group when `served` (False) or `tree_joins` (True) has changed for it."""
+        self._trees = trees
         self._border = border
         self._forwarding: set[int] = set()
 
@@ -65,6 +68,18 @@ class Members:
             each.wants(channel.source) for each in self.groups.get(channel.group, {}).values()
         )
 
+    def join_inside(self, group: bytes, interest: Interest | None) -> None:
+        if interest is None:
+            self.tree_joins.pop(group, None)
+        else:
+            self.tree_joins[group] = interest
+        self.on_news(group, True)
+
+    def joined_inside(self, border: Endpoint, group: bytes, interest: Interest | None) -> None:
+        """Another border's `join_inside`. Its children are not the domain's members."""
+        if self._trees:
+            self._trees.border_wants(border, group, interest)
+
     def _outcome(self, group: bytes) -> _Outcome:
         places = self.groups.get(group, {})
         reached = [
@@ -96,4 +111,6 @@ class Members:
         for source in after.wanted ^ before.wanted:
             self._border.members_here(Channel(source, group), source in after.wanted)
         if after.served != before.served:
-            self.on_served(group)
+            self.on_news(group, False)
+            if self._trees:
+                self._trees.lans_want(group, after.served)

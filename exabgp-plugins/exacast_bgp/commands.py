@@ -5,8 +5,8 @@ After p=X, p=Y, p=X the neighbour is left with Y. Two rules prevent that:
 
 * Every command has an attribute set of its own. A serial number goes in an attribute that has no
   effect: LOCAL_PREF on an external session, MED on a withdrawal or toward another border of ours.
-  Toward a router, a carrier's own attributes number its versions, and a group route of ours has
-  it in a LOCAL_PREF that is always high.
+  Toward a router, a carrier's own attributes number its versions, and a route of ours in the
+  multicast SAFI has it in a LOCAL_PREF that is always high.
 * Commands go in batches that name a route at most once, each after the last is acknowledged.
   Versions that come faster replace each other here, where memory is bounded by the routes.
 """
@@ -63,7 +63,7 @@ class CommandQueue:
     def acknowledge(self) -> None:
         self._unacknowledged = max(0, self._unacknowledged - 1)
 
-    def next_batch(self, exports: Exports) -> list[str]:
+    def next_batch(self, exports: Exports, mrib: bool = False) -> list[str]:
         """The commands to write now. Routes among them are removed from `exports`."""
         if self._unacknowledged:
             return []
@@ -71,15 +71,16 @@ class CommandQueue:
             batch = [self._control.popleft()]
         else:
             keys = list(itertools.islice(exports, _BATCH))
-            batch = [self._route_command(*key, exports.pop(key)) for key in keys]
+            batch = [self._route_command(*key, exports.pop(key), mrib) for key in keys]
         self._unacknowledged = len(batch)
         return batch
 
-    def _route_command(self, peer: Address, prefix: Prefix, route: PathAttributes | None) -> str:
+    def _route_command(
+        self, peer: Address, prefix: Prefix, route: PathAttributes | None, mrib: bool
+    ) -> str:
         serial = next(self._serials) & 0xFFFFFFFF
-        what = (
-            f"ipv{prefix.version} multicast {prefix}" if prefix.is_multicast else f"route {prefix}"
-        )
+        multicast = mrib or prefix.is_multicast
+        what = f"ipv{prefix.version} multicast {prefix}" if multicast else f"route {prefix}"
         if route is None:
             return f"neighbor {peer} withdraw {what} med {serial}"
         words = [f"neighbor {peer} announce {what} next-hop self origin {route.origin}"]
@@ -89,7 +90,7 @@ class CommandQueue:
             words.append(f"local-preference {route.preference} med {serial}")
         elif route.path.segments:  # toward a router it is empty
             words.append(f"local-preference {serial}")
-        elif prefix.is_multicast:
+        elif multicast:
             words.append(f"local-preference {serial | _HIGH}")
         if route.aggregator:
             words.append(f"aggregator ( {route.aggregator} )")

@@ -1,8 +1,8 @@
 """The lines that ExaBGP writes to its process, read into records."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from ipaddress import ip_address, ip_network
 from typing import Any
 
@@ -31,7 +31,9 @@ class Update:
     invalid: tuple[Prefix, ...] = ()
     """Announced with attributes that make it a withdrawal (RFC 7606)."""
     misplaced: int = 0
-    """Groups announced in the unicast SAFI, and unicast prefixes in the multicast SAFI."""
+    """Groups announced in the unicast SAFI."""
+    mrib: "Update | None" = None
+    """What it says of unicast prefixes in the multicast SAFI."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +60,7 @@ class Advertised:
 
     peer: Address
     prefix: Prefix
+    mrib: bool = False
 
 
 Event = SessionChange | Update | RefreshMark | Ack | Established | Advertised
@@ -77,8 +80,9 @@ def read_event(line: bytes) -> Event | None:
         match line.decode().split():
             case ["done" | "error" as outcome]:
                 return Ack(outcome == "done")
-            case [peer, "ipv4" | "ipv6", "unicast" | "multicast", prefix, *_]:
-                return Advertised(ip_address(peer), ip_network(prefix))
+            case [peer, "ipv4" | "ipv6", "unicast" | "multicast" as safi, written, *_]:
+                prefix = ip_network(written)
+                return Advertised(ip_address(peer), prefix, _is_mrib(prefix, safi))
         return None
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise UnreadableEvent(f"{error!r} in {line[:200]!r}") from None
@@ -120,22 +124,31 @@ def _read_update(peer: Address, update: dict[str, Any], body: str | None) -> Upd
         for next_hop, entries in update.get("announce", {}).get(family, {}).items()
         for entry in entries
     ]
-    reachable = [(prefix, sound) for family, prefix, sound in announced if _belongs(prefix, family)]
     raw = bytes.fromhex(body[2:]) if body else None
-    attributes = read_attributes(update.get("attribute", {}), raw) if reachable else None
-    return Update(
-        peer,
-        announced=tuple(
-            Route(p, peer, attributes) for p, sound in reachable if attributes and sound
-        ),
-        withdrawn=tuple(prefix for family, prefix in withdrawn if _belongs(prefix, family)),
-        invalid=tuple(prefix for prefix, sound in reachable if not (attributes and sound)),
-        misplaced=len(announced) - len(reachable),
+    attributes = read_attributes(update.get("attribute", {}), raw) if announced else None
+
+    def part(belongs: Callable[[Prefix, str], bool]) -> Update:
+        reachable = [(p, sound) for family, p, sound in announced if belongs(p, family)]
+        return Update(
+            peer,
+            tuple(Route(p, peer, attributes) for p, sound in reachable if attributes and sound),
+            withdrawn=tuple(prefix for family, prefix in withdrawn if belongs(prefix, family)),
+            invalid=tuple(prefix for prefix, sound in reachable if not (attributes and sound)),
+        )
+
+    misplaced = sum(p.is_multicast and family.endswith("unicast") for family, p, _ in announced)
+    mrib = part(_is_mrib)
+    return replace(
+        part(_is_ordinary), misplaced=misplaced, mrib=None if mrib == Update(peer) else mrib
     )
 
 
-def _belongs(prefix: Prefix, family: str) -> bool:
+def _is_ordinary(prefix: Prefix, family: str) -> bool:
     return prefix.is_multicast == family.endswith("multicast")
+
+
+def _is_mrib(prefix: Prefix, family: str) -> bool:
+    return family.endswith("multicast") and not prefix.is_multicast
 
 
 def _prefix(entry: dict[str, str]) -> Prefix:

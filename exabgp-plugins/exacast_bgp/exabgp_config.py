@@ -48,9 +48,9 @@ def _neighbor(asn: int, router_id: Address, settings: BgpSettings, neighbor: Ses
         standalone or neighbor.passive
     ):  # a sidecar may share a machine, and port 179, with its router
         lines.append(f"listen {settings.listen_port};")
-    if neighbor.password is not None:
+    if neighbor.md5_key:
         # Base64 spares us ExaBGP's quoting, and its guessing at what a hex-like password means.
-        key = base64.b64encode(neighbor.password.get_secret_value().encode()).decode()
+        key = base64.b64encode(neighbor.md5_key).decode()
         lines += [f'md5-password "{key}";', "md5-base64 true;"]
     lines += [
         f"family {{ {_families(neighbor)} }}",

@@ -63,6 +63,8 @@ class GroupRib:
         return table
 
 
-def _widest_and_nearest(route: GroupRoute) -> tuple[int, int, int, bytes]:
+def _widest_and_nearest(route: GroupRoute) -> tuple[int, bool, int, int, bool, bytes]:
+    """The multicast SAFI comes before the attribute, so that its topology may be another."""
     source = ("local", "nlri", "attribute").index(route.source)
-    return route.prefix.prefixlen, len(route.hops), source, route.peer.packed if route.peer else b""
+    nearness = bool(route.hops), source, len(route.hops), route.internal
+    return route.prefix.prefixlen, *nearness, route.peer.packed if route.peer else b""

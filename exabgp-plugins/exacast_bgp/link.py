@@ -11,7 +11,7 @@ from typing import Annotated, Literal
 from pydantic import Field, with_config
 
 from exacast_bgp.attributes import FrmValues
-from exacast_bgp.routes import CarrierRoute, GroupRoute
+from exacast_bgp.routes import CarrierRoute, GroupRoute, SourceRoute
 from exacast_bgp.settings import BgpSettings
 from mcastlib.addresses import Address, Prefix
 from mcastlib.messages import HEX_BYTES, LineCodec
@@ -30,6 +30,8 @@ class Configure:
     carriers: tuple[Prefix, ...] = ()
     patience: float = 60.0
     """How long our FRM attributes stay announced without a word from frmd."""
+    source_routes: bool = False
+    """Whether frmd is to be told the routes to unicast prefixes."""
     version: Literal[1] = 1
     kind: Literal["configure"] = "configure"
 
@@ -89,8 +91,16 @@ class GroupRoutesChanged:
 
 
 @dataclass(frozen=True)
+class SourceRouteChanged:
+    prefix: Prefix
+    mrib: bool
+    route: SourceRoute | None
+    kind: Literal["source_route"] = "source_route"
+
+
+@dataclass(frozen=True)
 class Synced:
-    """A carrier or group route that has not been named on this connection is gone."""
+    """A route that has not been named on this connection is gone."""
 
     kind: Literal["synced"] = "synced"
 
@@ -131,7 +141,9 @@ class Inspection:
 
 
 ToProcess = Configure | Originate | Cover | Root | Alive | Inspect
-ToDaemon = CarrierChanged | GroupRoutesChanged | Synced | Connectivity | Inspection
+ToDaemon = (
+    CarrierChanged | GroupRoutesChanged | SourceRouteChanged | Synced | Connectivity | Inspection
+)
 
 TO_PROCESS: LineCodec[ToProcess] = LineCodec(Annotated[ToProcess, Field(discriminator="kind")])
 TO_DAEMON: LineCodec[ToDaemon] = LineCodec(Annotated[ToDaemon, Field(discriminator="kind")])

@@ -11,13 +11,13 @@ the request and sends nothing. So a neighbour that marks no beginning has its se
 
 import logging
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from exacast_bgp import commands
 from exacast_bgp.commands import CommandQueue
 from exacast_bgp.events import Ack, Advertised, Established, Event, RefreshMark, SessionChange
 from exacast_bgp.speaker import Speaker
-from mcastlib.addresses import Address, Prefix
+from mcastlib.addresses import Address
 
 _SLOWEST_START = 6.0
 _SLOWEST_END = 120.0
@@ -28,13 +28,14 @@ log = logging.getLogger(__name__)
 
 
 class Recovery:
-    def __init__(self, speaker: Speaker, queue: CommandQueue, owns_exabgp: bool) -> None:
-        self._speaker = speaker
+    def __init__(self, speakers: Sequence[Speaker], queue: CommandQueue, owns_exabgp: bool) -> None:
+        self._speakers = speakers
+        self._sessions = speakers[0].sessions
         self._queue = queue
         self._owns_exabgp = owns_exabgp
         self._can_refresh: Mapping[Address, bool] | None = None
         self._witnessed: set[Address] = set()
-        self._leftovers: dict[Address, list[Prefix]] = defaultdict(list)
+        self._leftovers: dict[Address, list[Advertised]] = defaultdict(list)
         self._asked_at: float | None = None
         self._limits: dict[Address, float] = {}
         """For each neighbour whose refresh has not ended, how long after asking we give up."""
@@ -51,8 +52,8 @@ class Recovery:
         match event:
             case Established(can_refresh):
                 self._can_refresh = can_refresh
-            case Advertised(peer, prefix) if self._can_refresh is not None:
-                self._leftovers[peer].append(prefix)
+            case Advertised(peer) if self._can_refresh is not None:
+                self._leftovers[peer].append(event)
             case SessionChange(peer):  # one whose start or end we see needs no recovery
                 self._witnessed.add(peer)
                 self._limits.pop(peer, None)
@@ -75,11 +76,15 @@ class Recovery:
         return not self._limits and now >= self._earliest_end
 
     def _adopt_sessions(self, can_refresh: Mapping[Address, bool]) -> None:
-        for peer in can_refresh.keys() & self._speaker.sessions.keys() - self._witnessed:
-            self._speaker.session_up(peer, self._leftovers.pop(peer, ()))
+        for peer in can_refresh.keys() & self._sessions.keys() - self._witnessed:
+            held = self._leftovers.pop(peer, ())
+            for speaker in self._speakers:
+                speaker.session_up(
+                    peer, (each.prefix for each in held if each.mrib == speaker.mrib)
+                )
             if can_refresh[peer]:
                 self._limits[peer] = _SLOWEST_START
-                if self._speaker.sessions[peer].group_routes:  # first, as its marks are not awaited
+                if self._sessions[peer].group_routes:  # first, as its marks are not awaited
                     self._queue.add(commands.refresh(peer, "multicast"))
                 self._queue.add(commands.refresh(peer, "unicast"))
             else:

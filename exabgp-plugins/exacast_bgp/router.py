@@ -11,6 +11,7 @@ import logging
 import os
 import time
 from collections import Counter
+from collections.abc import Iterable
 
 from exacast_bgp import commands, kernel, link
 from exacast_bgp.attributes import FrmValues
@@ -19,6 +20,7 @@ from exacast_bgp.events import Ack, Event, SessionChange, UnreadableEvent, Updat
 from exacast_bgp.recovery import Recovery
 from exacast_bgp.sidecar import SidecarSpeaker
 from exacast_bgp.skim import Skimmer
+from exacast_bgp.speaker import Speaker
 from exacast_bgp.standalone import StandaloneSpeaker
 from mcastlib.addresses import Address, Prefix
 
@@ -40,14 +42,15 @@ class Router:
         self.configured = configured
         self._to_exabgp = to_exabgp
         asn, settings = configured.asn, configured.settings
-        self._speaker = (SidecarSpeaker if settings.is_sidecar else StandaloneSpeaker)(
-            asn, settings
-        )
+        kind = SidecarSpeaker if settings.is_sidecar else StandaloneSpeaker
+        self._speaker, self._mrib = self._speakers = kind(asn, settings), kind(asn, settings, True)
+        self._sources_changed: dict[tuple[Prefix, bool], None] = {}
         self._speaker.awaited.update(configured.carriers)
-        self._skimmer = Skimmer(settings.attribute_codes.param) if settings.is_sidecar else None
+        skims = settings.is_sidecar and not settings.keep_unicast
+        self._skimmer = Skimmer(settings.attribute_codes.param) if skims else None
         self._owns_exabgp = settings.owns_exabgp
         self._queue = CommandQueue({border.address for border in settings.borders})
-        self._recovery: Recovery | None = Recovery(self._speaker, self._queue, self._owns_exabgp)
+        self._recovery: Recovery | None = Recovery(self._speakers, self._queue, self._owns_exabgp)
         self._recovered = asyncio.Event()
         self._kernel = kernel.KernelRoutes() if settings.kernel_routes else None
         self._counters: Counter[str] = Counter()
@@ -114,7 +117,9 @@ class Router:
             self._recovery.note(event, time.monotonic())
         match event:
             case Update():
-                self._update(event)
+                self._update(self._speaker, event)
+                if event.mrib:
+                    self._update(self._mrib, event.mrib)
             case SessionChange(peer) if peer in self._speaker.sessions:
                 self._session_changed(event)
             case Ack(ok):
@@ -123,15 +128,15 @@ class Router:
                     self._counters["command_refused"] += 1
                     log.warning("ExaBGP refused a command")
 
-    def _update(self, update: Update) -> None:
+    def _update(self, speaker: Speaker, update: Update) -> None:
         gone = (*update.withdrawn, *update.invalid)
         self._heard[update.peer] += len(gone) + len(update.announced)
         self._counters["invalid_route"] += len(update.invalid)
         self._counters["not_accepted"] += update.misplaced
         for prefix in gone:
-            self._speaker.withdraw(update.peer, prefix)
+            speaker.withdraw(update.peer, prefix)
         for route in update.announced:
-            self._speaker.announce(route)
+            speaker.announce(route)
             if self._skimmer and route.prefix in self._speaker.best:
                 self._skimmer.watch(route.prefix, True)
 
@@ -140,11 +145,13 @@ class Router:
         if change.up:
             log.info("the session with %s is up", change.peer)
             del self._heard[change.peer]
-            self._speaker.session_up(change.peer)
+            for speaker in self._speakers:
+                speaker.session_up(change.peer)
         elif change.peer in self._speaker.received:
             log.warning("the session with %s is down: %s", change.peer, change.reason)
             self._counters["session_lost"] += 1
-            self._speaker.session_down(change.peer)
+            for speaker in self._speakers:
+                speaker.session_down(change.peer)
             if self._owns_exabgp:
                 self._queue.add(commands.forget_advertised(change.peer))
 
@@ -154,10 +161,14 @@ class Router:
             self._recovered.set()
         if self._recovery is None:
             self._spread_best_routes()
-        if batch := self._queue.next_batch({} if self._recovery else self._speaker.exports):
+        speaker = self._mrib if self._mrib.exports else self._speaker
+        if batch := self._queue.next_batch({} if self._recovery else speaker.exports, speaker.mrib):
             self._to_exabgp.write("".join(f"{command}\n" for command in batch).encode())
 
     def _spread_best_routes(self) -> None:
+        for speaker in self._speakers:
+            self._note_sources(speaker, speaker.best_changed)
+        self._mrib.best_changed.clear()
         while self._speaker.best_changed:
             prefix = self._speaker.best_changed.pop()
             route = self._speaker.best.get(prefix)
@@ -165,13 +176,27 @@ class Router:
                 self._kernel.route(prefix, route.peer if route else None)
             if self._skimmer:
                 self._skimmer.watch(prefix, route is not None)
-        if self._speaker.carriers_changed or self._speaker.group_routes_changed:
+        if self._has_news:
             self._news.set()
+
+    def _note_sources(self, speaker: Speaker, prefixes: Iterable[Prefix]) -> None:
+        for prefix in prefixes if self.configured.source_routes else ():
+            if not prefix.is_multicast:
+                self._sources_changed[prefix, speaker.mrib] = None
+
+    @property
+    def _has_news(self) -> bool:
+        speaker = self._speaker
+        return bool(
+            speaker.carriers_changed or speaker.group_routes_changed or self._sources_changed
+        )
 
     async def _report_carriers(self, writer: asyncio.StreamWriter) -> None:
         await self._recovered.wait()
         self._speaker.carriers_changed.update(self._speaker.carriers)
         self._speaker.group_routes_changed.update(self._speaker.group_routes)
+        for speaker in self._speakers:
+            self._note_sources(speaker, speaker.best)
         with contextlib.suppress(ConnectionError):
             await self._report_changes(writer)
             writer.write(link.TO_DAEMON.encode(link.Synced()))
@@ -185,14 +210,18 @@ class Router:
 
     async def _report_changes(self, writer: asyncio.StreamWriter) -> None:
         speaker = self._speaker
-        while speaker.carriers_changed or speaker.group_routes_changed:
+        while self._has_news:
             change: link.ToDaemon
             if speaker.carriers_changed:
                 prefix = speaker.carriers_changed.pop()
                 change = link.CarrierChanged(prefix, speaker.carriers.get(prefix))
-            else:
+            elif speaker.group_routes_changed:
                 prefix = speaker.group_routes_changed.pop()
                 change = link.GroupRoutesChanged(prefix, speaker.group_routes.get(prefix, ()))
+            else:
+                (prefix, mrib), _ = self._sources_changed.popitem()
+                route = self._speakers[mrib].source_route(prefix)
+                change = link.SourceRouteChanged(prefix, mrib, route)
             writer.write(link.TO_DAEMON.encode(change))
             await writer.drain()
 
@@ -235,7 +264,8 @@ class Router:
         speaker = self._speaker
         unicast = (route for route in speaker.best.values() if not route.prefix.is_multicast)
         listed = itertools.islice(unicast, link.MAX_LISTED_ROUTES * with_routes)
-        waiting = self._recovery or speaker.exports or speaker.carriers_changed or speaker.awaited
+        unsent = speaker.exports or self._mrib.exports or self._has_news
+        waiting = self._recovery or unsent or speaker.awaited
         refused = Counter(kernel_refused=self._kernel.refused if self._kernel else 0)
         return link.Inspection(
             pid=os.getpid(),
@@ -246,7 +276,7 @@ class Router:
                 for peer, routes in speaker.received.items()
             ],
             settled=not waiting and self._queue.idle and (not self._kernel or self._kernel.settled),
-            counters=speaker.counters + self._counters + refused,
+            counters=speaker.counters + self._mrib.counters + self._counters + refused,
             route_count=len(speaker.best) - sum(each.is_multicast for each in speaker.group_routes),
             routes=[
                 link.ListedRoute(

@@ -126,3 +126,14 @@ class GroupRoute:
     """The last is the root domain. There are none for a range of our own."""
     peer: Address | None
     source: Literal["local", "nlri", "attribute"]
+    internal: bool = False
+    """It leaves by another border of ours."""
+
+
+@dataclass(frozen=True, slots=True)
+class SourceRoute:
+    """A best route to a unicast prefix."""
+
+    hops: tuple[int, ...]
+    peer: Address
+    internal: bool

@@ -87,6 +87,7 @@ class BgpSettings(Section):
     routers: tuple[Session, ...] = ()
     borders: tuple[Session, ...] = ()
     announce: tuple[PrefixValue, ...] = ()
+    announce_sources: tuple[PrefixValue, ...] = ()
     carrier_communities: Annotated[
         tuple[Annotated[str, AfterValidator(_read_community)], ...], Field(max_length=32)
     ] = ()
@@ -94,6 +95,7 @@ class BgpSettings(Section):
     hold_time: Annotated[Count, Field(ge=3, le=0xFFFF)] = 90
     listen_port: Port = 179
     kernel_routes: bool = False
+    keep_unicast: bool = False
     existing_exabgp_user: str | None = None
     attribute_codes: AttributeCodes = AttributeCodes()
 
@@ -122,7 +124,7 @@ class BgpSettings(Section):
                 "list neighbors and borders to be standalone, or routers to be a sidecar; not both"
             )
         if self.routers and self.kernel_routes:
-            raise ValueError("a sidecar keeps no unicast routes; drop kernel_routes")
+            raise ValueError("a sidecar installs no unicast routes; drop kernel_routes")
         if not self.owns_exabgp and not self.routers:
             raise ValueError("with existing_exabgp_user, list its iBGP sessions as routers")
         for address, times in Counter(session.address for session in self.sessions).items():
@@ -130,7 +132,8 @@ class BgpSettings(Section):
                 raise ValueError(f"{address} is listed {times} times; keep one")
         if self.router_id is not None and self.router_id.version != 4:
             raise ValueError("router_id is written as an IPv4 address, also in IPv6 networks")
-        for prefix in self.announce:
-            if prefix.is_multicast:
-                raise ValueError(f"announce takes unicast prefixes, and {prefix} is multicast")
+        for key in ("announce", "announce_sources"):
+            for prefix in getattr(self, key):
+                if prefix.is_multicast:
+                    raise ValueError(f"{key} takes unicast prefixes, and {prefix} is multicast")
         return self

@@ -4,7 +4,8 @@ A `Speaker` does no I/O. Events go in through its methods. What follows from the
 `exports` and the three `*_changed` sets, which hold each route once until it is taken.
 `standalone` and `sidecar` supply the policy.
 
-A multicast prefix in these tables is a group route, and travels in the multicast SAFI.
+A multicast prefix in these tables is a group route, and travels in the multicast SAFI. Unicast
+prefixes in that SAFI are the multicast RIB, which has a second speaker to itself.
 """
 
 from abc import ABC, abstractmethod
@@ -19,6 +20,7 @@ from exacast_bgp.routes import (
     GroupRoute,
     PathAttributes,
     Route,
+    SourceRoute,
 )
 from exacast_bgp.settings import BgpSettings
 from mcastlib.addresses import Address, Prefix
@@ -26,7 +28,7 @@ from mcastlib.addresses import Address, Prefix
 COUNTERS = {
     "as_loop": "a route whose path holds our own AS",
     "wrong_first_as": "a route whose path does not start with the neighbour's AS",
-    "not_accepted": "a loopback prefix, one in the wrong SAFI, or one that policy refuses",
+    "not_accepted": "a loopback prefix, a group in the unicast SAFI, or one that policy refuses",
     "bad_group_ranges": "a list of group ranges that is malformed, or not from the path's origin",
     "group_ranges_left_out": "a range of ours that did not fit the attribute that lists them",
     "too_many_prefixes": "a route beyond the session's max_prefixes",
@@ -35,8 +37,9 @@ COUNTERS = {
 
 
 class Speaker(ABC):
-    def __init__(self, asn: int, settings: BgpSettings) -> None:
+    def __init__(self, asn: int, settings: BgpSettings, mrib: bool = False) -> None:
         self.asn = asn
+        self.mrib = mrib
         self.sessions = {session.address: session for session in settings.sessions}
         self.best: dict[Prefix, Route] = {}
         self.received: dict[Address, dict[Prefix, Route]] = {}
@@ -55,10 +58,13 @@ class Speaker(ABC):
         """Carriers of ours that frmd has yet to originate. What neighbours hold of them stays."""
         self.counters: Counter[str] = Counter()
         self._internal = {session.address for session in (*settings.borders, *settings.routers)}
+        self._borders = {session.address for session in settings.borders}
         self._covered: frozenset[Prefix] = frozenset()
         self._codes = settings.attribute_codes
         self._communities = settings.packed_carrier_communities
-        self._own = dict.fromkeys(settings.announce, PathAttributes())
+        self._own = dict.fromkeys(
+            settings.announce_sources if mrib else settings.announce, PathAttributes()
+        )
         self._frm_carriers: set[Prefix] = set()
         self._ranges = GroupRanges(asn, 0, ())
         self._rooted_here: set[Prefix] = set()
@@ -136,6 +142,11 @@ class Speaker(ABC):
     def best_is_carrier(self, prefix: Prefix) -> bool:
         return prefix in self.carriers and self.carriers[prefix].best
 
+    def source_route(self, prefix: Prefix) -> SourceRoute | None:
+        if (best := self.best.get(prefix)) is None:
+            return None
+        return SourceRoute(best.attributes.path.hops, best.peer, best.peer in self._borders)
+
     @abstractmethod
     def _import(self, route: Route) -> Route | None:
         """The route as we keep it, if we do."""
@@ -172,11 +183,14 @@ class Speaker(ABC):
 
     def _select_group_routes(self, prefix: Prefix, best: Route | None) -> None:
         routes: tuple[GroupRoute, ...] = ()
+        hops = best.attributes.path.hops if best else ()
+        internal = bool(best and best.peer in self._borders)
         if best and prefix.is_multicast:
-            routes = (GroupRoute(prefix, best.attributes.path.hops, best.peer, "nlri"),)
+            routes = (GroupRoute(prefix, hops, best.peer, "nlri", internal),)
         elif best and (listed := self._listed_ranges(best.attributes)):
-            hops = best.attributes.path.hops
-            routes = tuple(GroupRoute(each, hops, best.peer, "attribute") for each in listed.ranges)
+            routes = tuple(
+                GroupRoute(each, hops, best.peer, "attribute", internal) for each in listed.ranges
+            )
         elif best and best.attributes.value_of(self._codes.ranges) is not None:
             self.counters["bad_group_ranges"] += 1
         if routes != self.group_routes.pop(prefix, ()):
@@ -246,7 +260,7 @@ class Speaker(ABC):
 
     def _carries(self, peer: Address, prefix: Prefix) -> bool:
         """Whether the session is for this prefix's family."""
-        negotiated = self.sessions[peer].group_routes or not prefix.is_multicast
+        negotiated = self.sessions[peer].group_routes or not (self.mrib or prefix.is_multicast)
         return negotiated and prefix.version == peer.version
 
     def _frm_values(self, attributes: PathAttributes) -> FrmValues | None:

@@ -26,8 +26,8 @@ _UPDATE_OVERHEAD = 128  # header, one prefix, ORIGIN, next hop and aggregator, g
 
 
 class StandaloneSpeaker(Speaker):
-    def __init__(self, asn: int, settings: BgpSettings) -> None:
-        super().__init__(asn, settings)
+    def __init__(self, asn: int, settings: BgpSettings, mrib: bool = False) -> None:
+        super().__init__(asn, settings, mrib)
         self._neighbors = {neighbor.address: neighbor for neighbor in settings.neighbors}
         self._tag = struct.pack("!III", asn, *_FOR_CUSTOMERS)
 

@@ -19,7 +19,7 @@ _Group = Annotated[str, typer.Argument(metavar="GROUP", help="A group, such as 2
 _Port = Annotated[int, typer.Option(min=1, max=65535, help="The UDP port.")]
 _TOPICS = (
     "status, neighbors, routes, carriers, groups, borders, flows, accounting, stops, counters, "
-    "masc, leases, grib; or members, tree, leases or grib of a GROUP."
+    "masc, leases, grib, bgmp, mrib; or members, tree, leases or grib of a GROUP."
 )
 
 
@@ -133,7 +133,9 @@ def recv(
 
 @app.command()
 def demo(
-    protocol: Annotated[Literal["frm"], typer.Argument(help="The protocol to show.")] = "frm",
+    protocol: Annotated[
+        Literal["frm", "bgmp"], typer.Argument(help="The protocol to show.")
+    ] = "frm",
     dataplane: Dataplane = "auto",
     count: Annotated[int, typer.Option(min=1, max=100_000, help="Packets to send.")] = 400,
     as_json: Json = False,
@@ -141,7 +143,7 @@ def demo(
     """Build a lab of seven ASes, stream through it, show what arrived, and clean up."""
     from exacast.demo import run
 
-    report = run(dataplane, count, (lambda _: None) if as_json else note)
-    emit({"protocol": protocol, **report}, as_json, render.demo)
+    report = run(protocol, dataplane, count, (lambda _: None) if as_json else note)
+    emit(report, as_json, render.demo)
     if report["missed"] or report["duplicates"]:
         raise Failure("not every member got every packet exactly once")

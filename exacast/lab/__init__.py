@@ -10,6 +10,7 @@ routers/      FRR, BIRD, GoBGP and OpenBGPD
 lifecycle     up, down, and the faults in between
 convergence   when a lab is ready
 hierarchy     who is whose MASC parent
+peerings      who is whose BGMP peer
 graph         a lab as a picture
 namespaces    the system calls
 """

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from exacast.lab import addressing, hierarchy
+from exacast.lab import addressing, hierarchy, peerings
 from exacast.lab.routers.common import Peering, RouterPlan
 from exacast.lab.topology import Border, Port, Topology
 from frmd.dataplane.settings import EngineChoice
@@ -37,6 +37,11 @@ def node_config(topology: Topology, name: str, run_dir: Path, engine: EngineChoi
         if hierarchy.parents(topology, border.domain):
             tuning.pop("exchange", None)
         config["masc"] = tuning | hierarchy.section(topology, border, run_dir)
+    if spec.runs_bgmp:
+        tuning = peerings.BGMP_TIMERS | (given(spec.bgmp) if spec.bgmp else {}) | given(domain.bgmp)
+        config["bgmp"] = tuning | {"peers": peerings.peers(topology, border)}
+        bgp["announce_sources"] = bgp["announce"]
+        bgp |= {"keep_unicast": True} if border.sidecar_link else {}
     first, *more = map(str, border.carriers)
     carriers = {"carrier": first, "other_carriers": [{"carrier": each} for each in more]}
     others = [
@@ -53,13 +58,13 @@ def node_config(topology: Topology, name: str, run_dir: Path, engine: EngineChoi
 
 def router_plan(topology: Topology, node: str) -> RouterPlan:
     (border,) = (each for each in topology.borders.values() if each.routing_node == node)
-    peerings = [
+    sessions = [
         Peering(theirs, ours, topology.spec.domains[session.domain].asn, session.relation)
         for session in border.sessions
         for ours, theirs in _ends(session.local, session.remote)
     ]
     if link := border.sidecar_link:
-        peerings += [
+        sessions += [
             Peering(theirs, ours, border.asn, None) for ours, theirs in _ends(link.a, link.b)
         ]
     return RouterPlan(
@@ -67,8 +72,8 @@ def router_plan(topology: Topology, node: str) -> RouterPlan:
         addressing.router_id(border.number, stock_router=True),
         topology.spec.bgp.hold_time,
         prefixes=() if link else tuple(border.prefixes),
-        peerings=tuple(peerings),
-        group_routes=topology.spec.masc is not None,
+        peerings=tuple(sessions),
+        group_routes=topology.spec.runs_bgmp,
     )
 
 
@@ -81,7 +86,7 @@ def _sessions(topology: Topology, border: Border) -> Table:
     def safi(domain: str) -> Table:
         """Of the stock routers, only FRR passes group routes on as they are."""
         passes = topology.spec.domains[domain].bgp in ("exabgp", "frr")
-        return {"group_routes": True} if topology.spec.masc and passes else {}
+        return {"group_routes": True} if topology.spec.runs_bgmp and passes else {}
 
     if link := border.sidecar_link:
         return {
@@ -92,7 +97,8 @@ def _sessions(topology: Topology, border: Border) -> Table:
         for ours, theirs in _ends(session.local, session.remote):
             # Two ExaBGPs that both connect take seconds to settle whose connection stays.
             passive = session.remote.node not in topology.routers and ours.packed < theirs.packed
-            entry = _session(ours, theirs) | {"passive": passive} | safi(session.domain)
+            entry = _session(ours, theirs) | {"passive": passive}
+            entry |= safi(session.domain) if session.multicast else {}
             if session.relation is None:
                 sessions["borders"].append(entry)
             else:

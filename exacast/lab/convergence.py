@@ -34,6 +34,7 @@ def wait(lab: Lab, topology: Topology, watch: Callable[[], None] = lambda: None)
             return reason
         # An UPDATE between two borders shows in neither, so the same routes must be seen twice.
         earlier, previous = previous, [lab.ask(name, "routes") for name in topology.daemons]
+        previous += [lab.ask(name, "mrib") for name in _bgmp_borders(topology)]
         return None if earlier == previous else "routes keep changing"
 
     claims = 20 * hierarchy.wait(topology.spec)
@@ -54,6 +55,7 @@ def obstacle(lab: Lab, topology: Topology) -> str | None:
             or _stale_carrier(lab, topology)
             or _unsettled_domain(lab, topology)
             or _unsettled_masc(lab, topology)
+            or _unsettled_bgmp(lab, topology)
         )
     except Failure as error:
         return str(error)
@@ -130,6 +132,21 @@ def _unsettled_masc(lab: Lab, topology: Topology) -> str | None:
             for border in (b for b in borders if domain in topology.reachable_from(b.domain)):
                 if not lab.ask(border.name, "grib", str(prefix.network_address))["group_routes"]:
                     return f"{border.name} has no group route to {prefix}"
+    return None
+
+
+def _bgmp_borders(topology: Topology) -> list[str]:
+    domains, runs = topology.spec.domains, topology.spec.runs_bgmp
+    return [name for name, b in topology.borders.items() if runs and domains[b.domain].multicast]
+
+
+def _unsettled_bgmp(lab: Lab, topology: Topology) -> str | None:
+    for name in _bgmp_borders(topology):
+        report = lab.ask(name, "bgmp")
+        if any(peer["state"] != "established" for peer in report["peers"]):
+            return f"{name} has a BGMP session that is not up"
+        if any(each["handover"] for each in report["ranges"]):
+            return f"{name} is still handing a range over between FRM and BGMP"
     return None
 
 

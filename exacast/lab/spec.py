@@ -8,6 +8,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from bgmp.settings import BgmpTuning
 from exacast_bgp.settings import Relation
 from frmd.dataplane.settings import MAX_LANS
 from frmd.frm.settings import FrmTuning
@@ -42,6 +43,7 @@ class Neighbor(Section):
     domain: str
     border: _Seat | None = None
     their_border: _Seat | None = None
+    multicast: bool = True
 
 
 _Neighbors = tuple[Annotated[Neighbor, BeforeValidator(_name_alone)], ...]
@@ -53,6 +55,7 @@ class Cable(NamedTuple):
     a: tuple[str, int]
     b: tuple[str, int]
     a_is: Relation
+    multicast: bool
 
 
 class DomainMasc(MascTuning):
@@ -77,6 +80,7 @@ class Domain(Section):
     lan_borders: tuple[Annotated[tuple[_Seat, ...], Field(min_length=1)], ...] = ()
     frm: FrmTuning = FrmTuning()
     masc: DomainMasc = DomainMasc()
+    bgmp: BgmpTuning = BgmpTuning()
 
     @property
     def lan_count(self) -> int:
@@ -118,8 +122,14 @@ class LabSpec(Section):
     bgp: LabBgp = LabBgp()
     frm: FrmTuning = FrmTuning()
     masc: LabMasc | None = None
+    bgmp: BgmpTuning | None = None
     igmp: IgmpSettings = IgmpSettings()
     domain: DomainTuning = DomainTuning()
+
+    @property
+    def runs_bgmp(self) -> bool:
+        by_domain = any(domain.bgmp.model_fields_set for domain in self.domains.values())
+        return by_domain or self.masc is not None or self.bgmp is not None
 
     @property
     def lan_families(self) -> tuple[int, ...]:
@@ -133,6 +143,8 @@ class LabSpec(Section):
     def cables(self) -> list[Cable]:
         """Each link once, whichever side named the other."""
         named = [*self._cables("provider"), *self._cables("peer")]
+        unicast = {frozenset((c.a, c.b)) for c in named if not c.multicast}
+        named = [c._replace(multicast=frozenset((c.a, c.b)) not in unicast) for c in named]
         return list({(frozenset((c.a, c.b)), c.a_is): c for c in named}.values())
 
     def pairs(self, a_is: Relation) -> list[tuple[str, str]]:
@@ -151,10 +163,13 @@ class LabSpec(Section):
                         (other.domain, theirs[n % len(theirs)]),
                         (name, ours[n % len(ours)]),
                         they_are,
+                        other.multicast,
                     )
 
     @model_validator(mode="after")
     def _is_a_possible_internet(self) -> Self:
+        if self.bgmp and self.bgmp.ranges:
+            raise ValueError("bgmp.ranges: a range has one root; list it under that domain's bgmp")
         for name, domain in self.domains.items():
             self._check_references(name, domain)
         for asn, times in Counter(domain.asn for domain in self.domains.values()).items():

@@ -56,6 +56,8 @@ class Session:
     """The remote end's."""
     relation: Relation | None
     """None inside a domain."""
+    multicast: bool
+    """It carries the multicast SAFI and BGMP, if the lab has those."""
 
 
 @dataclass
@@ -186,12 +188,19 @@ class Topology:
 
     def _connect(self, cable: Cable) -> None:
         a, b = (self.borders[_border_name(*end)] for end in (cable.a, cable.b))
-        self._join(a, b, cable.a_is, _OPPOSITE[cable.a_is])
+        self._join(a, b, cable.a_is, _OPPOSITE[cable.a_is], cable.multicast)
 
-    def _join(self, a: Border, b: Border, a_is: Relation | None, b_is: Relation | None) -> None:
+    def _join(
+        self,
+        a: Border,
+        b: Border,
+        a_is: Relation | None,
+        b_is: Relation | None,
+        multicast: bool = True,
+    ) -> None:
         link = self._link(a.routing_node, _interface_to(b), b.routing_node, _interface_to(a))
-        a.sessions.append(Session(link.a, link.b, b.domain, b_is))
-        b.sessions.append(Session(link.b, link.a, a.domain, a_is))
+        a.sessions.append(Session(link.a, link.b, b.domain, b_is, multicast))
+        b.sessions.append(Session(link.b, link.a, a.domain, a_is, multicast))
 
     def _link(self, a: str, a_interface: str, b: str, b_interface: str) -> Link:
         near, far = (

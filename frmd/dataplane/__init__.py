@@ -1,6 +1,7 @@
 """The data plane: one forwarding model, and two engines that carry it out.
 
     model           where a packet goes, given the tables; no I/O
+    trees           its part for BGMP
     counters        the name and meaning of each count and drop
     sockets         the model behind packet sockets and `tunnel_socket`s
     bpf/            the same decisions in C, at tc ingress

@@ -10,12 +10,22 @@ from dataclasses import replace
 from pathlib import Path
 
 from frmd.dataplane import counters, layouts, libbpf, neighbors
-from frmd.dataplane.kernel_tables import Flows, KernelSeen, Table
+from frmd.dataplane.kernel_tables import Flows, KernelSeen, KernelTrees, Table
 from frmd.dataplane.layouts import Dial
-from frmd.dataplane.settings import MAX_LANS, Wiring
+from frmd.dataplane.settings import MAX_LANS, TreeWiring, Wiring
 from frmd.dataplane.sockets import SocketEngine
 from mcastlib.addresses import Channel
-from mcastlib.forwarding import Flow, FlowKey, NeighborChannel, Target, Targets, Transit, Usage
+from mcastlib.forwarding import (
+    Arrival,
+    Flow,
+    FlowKey,
+    NeighborChannel,
+    Target,
+    Targets,
+    Transit,
+    TreeChanges,
+    Usage,
+)
 
 _OBJECT = Path(__file__).parent / "bpf" / "forward.bpf.o"
 
@@ -53,6 +63,7 @@ class EbpfEngine(SocketEngine):
         self._program = program
         self._dials = program.map("dials")
         self._flows = Flows(program)
+        self._trees = KernelTrees(program, wiring.trees or TreeWiring((), {}))
         self._deliveries, self._senders, self._stops = (
             Table(program.map(name)) for name in ("deliveries", "senders", "stops")
         )
@@ -110,6 +121,14 @@ class EbpfEngine(SocketEngine):
                 table.put(layouts.u32(slot), layouts.next_hop(self._wiring.asn, hop))
             self._turn(Dial.NEXT_HOPS_HALF, len(hops) << 32 | self._half)
 
+    def change_trees(self, changes: TreeChanges) -> None:
+        super().change_trees(changes)
+        self._trees.apply(changes)
+        self._check_overflow()
+
+    def take_arrivals(self) -> set[Arrival]:
+        return super().take_arrivals() | self._trees.take_arrivals()
+
     def usage(self, key: FlowKey) -> Usage:
         return super().usage(key) + self._flows.usage(key)
 
@@ -149,7 +168,8 @@ class EbpfEngine(SocketEngine):
 
     def _destinations(self) -> list[bytes]:
         next_hops = (hop.endpoint for hop in self._transit.next_hops)
-        return [each.address for each in (*next_hops, *self._wiring.other_borders)]
+        addresses = {each.address for each in (*next_hops, *self._wiring.other_borders)}
+        return list(addresses.union(self.model.trees.peers if self.model.trees else ()))
 
     def _on_miss(self, key: FlowKey, size: int) -> Flow:
         # Mirrored after this batch of packets, or the kernel would overtake those still queued.
@@ -162,7 +182,8 @@ class EbpfEngine(SocketEngine):
 
     def _check_overflow(self) -> None:
         lacking = self._deliveries.missing or self._senders.missing or self._stops.missing
-        overflowed = bool(lacking) or len(self._transit.next_hops) > layouts.MAX_COPIES
+        too_many = len(self._transit.next_hops) > layouts.MAX_COPIES
+        overflowed = bool(lacking) or too_many or self._trees.incomplete
         if overflowed != self._overflowed:
             self._overflowed = overflowed
             self._turn(Dial.OVERFLOWED, overflowed)

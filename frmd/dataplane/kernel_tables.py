@@ -3,10 +3,12 @@
 import asyncio
 import itertools
 import logging
+from collections.abc import Iterable
 
 from frmd.dataplane import layouts, libbpf
 from frmd.dataplane.model import Sighting
-from mcastlib.forwarding import Flow, FlowKey, Usage
+from frmd.dataplane.settings import TreeWiring
+from mcastlib.forwarding import Arrival, Endpoint, Flow, FlowKey, TreeChanges, Usage
 
 _PLAN_GRACE = 1.0
 """How long replaced headers stay, for a packet that is halfway through them."""
@@ -48,6 +50,54 @@ class Table:
             self._table.put(key, value)
         except OSError:
             self.missing[key] = value
+
+
+class KernelTrees:
+    def __init__(self, program: libbpf.Program, wiring: TreeWiring) -> None:
+        self._peers = [peer.forwarder for peer in wiring.peers]
+        self._slots: dict[Endpoint | None, int] = {each: n for n, each in enumerate(self._peers)}
+        self._slots[None] = layouts.NO_PEER
+        self._arrivals = program.map("arrivals")
+        self._ranges, self._shared, self._sources = (
+            Table(program.map(name)) for name in ("ranges", "shared_entries", "source_entries")
+        )
+        for slot, peer in enumerate(wiring.peers):
+            program.map("tree_peers").put(layouts.u32(slot), layouts.tree_peer(peer))
+            program.map("peer_slots").put(
+                layouts.address(peer.forwarder.address), layouts.u32(slot)
+            )
+        for prefix, for_bgmp in wiring.pins.items():
+            self._ranges.set(layouts.pin(prefix), self._parent(None, not for_bgmp))
+
+    @property
+    def incomplete(self) -> bool:
+        return bool(self._ranges.missing or self._shared.missing or self._sources.missing)
+
+    def apply(self, changes: TreeChanges) -> None:
+        for prefix, rootward in changes.roots.items():
+            self._ranges.set(layouts.route(prefix), self._parent(*rootward) if rootward else None)
+        for prefix, children in changes.shared.items():
+            self._shared.set(layouts.route(prefix), self._set(children) if children else None)
+        for channel, entry in changes.sources.items():
+            value = None
+            if entry:
+                value = self._set(entry.children) + self._set(entry.branch)
+                value += self._parent(entry.parent, entry.tapped)
+            self._sources.set(layouts.channel(channel), value)
+
+    def take_arrivals(self) -> set[Arrival]:
+        """In these keys the number is a peer's slot, doubled, plus one for a branch."""
+        keys = self._arrivals.take_keys(layouts.NEIGHBOR_CHANNEL_SIZE)
+        return {
+            Arrival(channel, self._peers[number >> 1], bool(number & 1))
+            for number, channel in map(layouts.read_neighbor_channel, keys)
+        }
+
+    def _parent(self, peer: Endpoint | None, flag: bool) -> bytes:
+        return layouts.u32(self._slots[peer]) + layouts.u32(flag)
+
+    def _set(self, peers: Iterable[Endpoint]) -> bytes:
+        return layouts.peer_set(map(self._slots.__getitem__, peers))
 
 
 class Flows:

@@ -4,6 +4,7 @@ import struct
 from collections.abc import Iterable
 from enum import IntEnum
 
+from bgmp.settings import MAX_PEERS
 from frmd.dataplane import counters
 from frmd.dataplane.model import Sighting
 from frmd.dataplane.settings import MAX_LANS, Wiring
@@ -21,6 +22,7 @@ from mcastlib.forwarding import (
     NeighborChannel,
     NextHop,
     Sender,
+    TreePeer,
     Tunnel,
     sending_endpoints,
 )
@@ -31,6 +33,7 @@ MAX_SHIM = shim.FIXED_SIZE + 512
 COUNTERS = struct.Struct(f"<{len(counters.NAMES)}Q")
 USAGE = struct.Struct("<4Q")
 NEIGHBOR_CHANNEL_SIZE = 36
+NO_PEER = 0xFFFFFFFF
 
 _MAPPED = bytes(10) + b"\xff\xff"
 
@@ -41,6 +44,13 @@ class Dial(IntEnum):
     SEQUENCE = 2
     STOP_COUNT = 3
     OVERFLOWED = 4
+
+
+class RangeTable(IntEnum):
+    PINS = 0
+    GROUPS = 1
+    UNICAST_4 = 2
+    UNICAST_6 = 3
 
 
 def u32(value: int) -> bytes:
@@ -85,7 +95,8 @@ def node(wiring: Wiring) -> bytes:
     lan_mtu = min((each.mtu for each in wiring.lans), default=LARGEST_PACKET)
     numbers = struct.pack("<IIII", wiring.asn, wiring.mtu, len(wiring.lans), lan_mtu)
     policy, port = wiring.policy, wiring.endpoints[0].port
-    rest = struct.pack("!HBB", port, bool(policy.rules), wiring.relays) + u32(policy.home_scope)
+    rest = struct.pack("!HBB", port, bool(policy.rules), wiring.relays)
+    rest += u32(policy.home_scope) + u32(wiring.trees is not None)
     return sending.get(4, bytes(16)) + sending.get(16, bytes(16)) + numbers + rest
 
 
@@ -101,6 +112,15 @@ def group_rule(rule: GroupRule) -> bytes:
     return _trie_key(u32(rule.asn) + u32(rule.outbound), rule.groups)
 
 
+def pin(prefix: Prefix) -> bytes:
+    return _trie_key(u32(RangeTable.PINS), prefix)
+
+
+def route(prefix: Prefix) -> bytes:
+    unicast = RangeTable.UNICAST_4 if prefix.version == 4 else RangeTable.UNICAST_6
+    return _trie_key(u32(RangeTable.GROUPS if prefix.is_multicast else unicast), prefix)
+
+
 def _trie_key(exact: bytes, prefix: Prefix) -> bytes:
     length = 8 * len(exact) + 128 - prefix.max_prefixlen + prefix.prefixlen
     return u32(length) + exact + address(prefix.network_address.packed)
@@ -109,6 +129,14 @@ def _trie_key(exact: bytes, prefix: Prefix) -> bytes:
 def target_set(slots: Iterable[int]) -> bytes:
     """The slots of other borders follow those of LANs."""
     return sum(1 << slot for slot in slots).to_bytes(MAX_LANS // 8 + 8, "little")
+
+
+def peer_set(slots: Iterable[int]) -> bytes:
+    return sum(1 << slot for slot in slots).to_bytes(MAX_PEERS // 8, "little")
+
+
+def tree_peer(value: TreePeer) -> bytes:
+    return u32(value.asn) + endpoint(value.forwarder)
 
 
 def deadline(seconds: float) -> bytes:

@@ -4,31 +4,46 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
+from frmd.dataplane.trees import Trees
 from frmd.frm import shim
 from frmd.frm.hashing import edge_hashes
 from frmd.frm.policy import GroupPolicy
 from frmd.frm.shim import BadShim, Shim
 from mcastlib import packets
-from mcastlib.addresses import Channel, PrefixTable, is_link_local, is_routable_group
+from mcastlib.addresses import (
+    Channel,
+    PrefixTable,
+    is_link_local,
+    is_routable_group,
+    is_source_specific,
+)
 from mcastlib.forwarding import (
+    Arrival,
+    Course,
     Endpoint,
     Flow,
     FlowKey,
     Lan,
     NeighborChannel,
     NextHop,
+    Rootward,
     Sender,
     Targets,
     Transit,
+    TreePeer,
     Tunnel,
     Usage,
 )
 
 SEEN_CAPACITY = 1 << 16
 UNWANTED_CAPACITY = 1024
+ARRIVALS_CAPACITY = 8192
+TREE_HOP_LIMIT = 64
 
 _SEQUENCE_MASK = (1 << 64) - 1
 _NO_FLOW = Flow()
+_ANY_PEER, _ANY_BORDER = 0xFFFFFFFF, 0xFFFFFFFE
+"""In place of a sender, for the sighting of a packet on a BGMP tree."""
 _LAST_HOP = Shim(origin=0, hop_limit=1).encode()
 
 
@@ -89,7 +104,9 @@ class Forwarder:
         policy: GroupPolicy,
         relays: bool,
         first_sequence: int,
+        trees: Trees | None = None,
     ) -> None:
+        self.trees = trees
         self.counters: Counter[str] = Counter()
         self.seen: Seen = RecentlySeen()
         self.deliveries: dict[Channel, Targets] = {}
@@ -100,6 +117,8 @@ class Forwarder:
         self.stops: set[NeighborChannel] = set()
         self.unwanted: set[NeighborChannel] = set()
         """Streams that came for nobody, with their previous hops, until the caller takes them."""
+        self.arrivals: set[Arrival] = set()
+        """Streams that came down a BGMP tree for our LANs, until the caller takes them."""
         self._asn = asn
         self._flow_source = flow_source
         self._policy = policy
@@ -135,6 +154,12 @@ class Forwarder:
             (hop, edge_hashes(self._asn, hop.asn, shim.MAX_HASHES)) for hop in transit.next_hops
         ]
 
+    def rootward(self, group: bytes) -> Rootward | None:
+        """None if the group is FRM's."""
+        if self.trees is None or not self._policy.crosses_boundary(group):
+            return None
+        return self.trees.rootward(group)
+
     def from_lan(self, lan: int, packet: bytes) -> list[Copy]:
         """The copies of an IP packet that a host sent."""
         header = packets.read_header(packet)
@@ -151,21 +176,32 @@ class Forwarder:
             return self._drop("foreign_source")
 
         channel = Channel(header.source, header.destination)
-        key = FlowKey(channel)
-        flow = self._flow(key, header.total)
-        self._account(key, flow, header.total, len(flow.tunnels))
-        inside = self._targets_of(channel) - {lan}
-        if not inside and not flow.tunnels:
+        inside, flow = self._targets_of(channel) - {lan}, _NO_FLOW
+        root = self.rootward(channel.group)
+        if root is None or root.also_frm:
+            flow = self._flow(key := FlowKey(channel), header.total)
+            self._account(key, flow, header.total, len(flow.tunnels))
+        else:
+            inside = _lans_among(inside)
+        named = (
+            self.trees.onward(channel, Course.UP, None, root.parent) if self.trees and root else {}
+        )
+        peers = self._passable(named, TREE_HOP_LIMIT, channel)
+        if not (inside or flow.tunnels or named):
             return self._drop("no_members")
 
         packet = packets.decrement_ttl(packets.finish_udp_checksum(packet, header), header)
-        self._sequence = (self._sequence + 1) & _SEQUENCE_MASK
-        return self._deliver(inside, flow.tunnels, self._asn, self._sequence, channel.group, packet)
+        self._sequence = sequence = (self._sequence + 1) & _SEQUENCE_MASK
+        copies = _to_peers(peers, Shim(self._asn, TREE_HOP_LIMIT, sequence=sequence), packet)
+        return copies + self._deliver(
+            inside, flow.tunnels, self._asn, sequence, channel.group, packet
+        )
 
     def from_tunnel(self, address: bytes, payload: bytes) -> list[Copy]:
         """The copies of a UDP payload that came to our forwarder port from `address`."""
         self.counters["tunnel_in"] += 1
-        sender = self._senders.get(address)
+        peers = self.trees.peers if self.trees else {}
+        sender = peers.get(address) if shim.is_for_bgmp(payload) else self._senders.get(address)
         if sender is None:
             return self._drop("unknown_sender")
         try:
@@ -184,7 +220,50 @@ class Forwarder:
         channel = Channel(header.source, header.destination)
         if sender.asn != self._asn and not self._policy.admits(sender.asn, channel.group):
             return self._drop("blocked_in")
-        return self._carry(head, sender, channel, packets.finish_udp_checksum(packet, header))
+        packet = packets.finish_udp_checksum(packet, header)
+        if isinstance(sender, TreePeer):
+            return self._carry_on_tree(head, sender, channel, packet)
+        return self._carry(head, sender, channel, packet)
+
+    def _carry_on_tree(
+        self, head: Shim, sender: TreePeer, channel: Channel, packet: bytes
+    ) -> list[Copy]:
+        assert self.trees is not None
+        course = self.trees.accepted(channel, Course(head.number & 7), sender)
+        if not course:
+            return self._drop("off_branch")
+        root, lans = self.rootward(channel.group), _lans_among(self._targets_of(channel))
+        named = self.trees.onward(channel, course, sender, root.parent) if root else {}
+        peers = self._passable(named, head.hop_limit, channel)
+        if not (named or lans):
+            return self._drop("unwanted")
+        # It is passed on once for each course, so even a loop makes only a few copies.
+        side = _ANY_BORDER if sender.asn == self._asn else _ANY_PEER
+        if peers and not self.seen.admit(Sighting(head.sequence, head.origin, side, course)):
+            return self._drop("repeated_header")
+
+        copies = _to_peers(peers, head, packet)
+        if not lans:
+            return copies
+        watched = course != Course.UP and not is_source_specific(channel.group)
+        if watched and len(self.arrivals) < ARRIVALS_CAPACITY:
+            self.arrivals.add(Arrival(channel, sender.forwarder, Course.BRANCH in course))
+        if not self.seen.admit(Sighting(head.sequence, head.origin)):
+            return copies + self._drop("duplicate")
+        return copies + self._deliver(lans, (), head.origin, head.sequence, channel.group, packet)
+
+    def _passable(
+        self, named: dict[TreePeer, Course], hop_limit: int, channel: Channel
+    ) -> dict[TreePeer, Course]:
+        peers = {}
+        for peer, course in named.items():
+            if hop_limit <= 1:
+                self.counters["hop_limit"] += 1
+            elif not self._policy.allows(peer.asn, True, channel.group):
+                self.counters["blocked_out"] += 1
+            else:
+                peers[peer] = course
+        return peers
 
     def _carry(self, head: Shim, sender: Sender, channel: Channel, packet: bytes) -> list[Copy]:
         named = [hop for hop, hashes in self._edges if head.names(hashes)] if head.tree else []
@@ -192,7 +271,7 @@ class Forwarder:
         hops = [hop for hop in named if self._may_pass(head, sender, hop, channel)]
         inside, key, relay = self._targets_of(channel), FlowKey(channel, relayed=True), _NO_FLOW
         if sender.asn == self._asn:  # another border of ours, which has served the rest itself
-            inside = frozenset(target for target in inside if isinstance(target, int))
+            inside = _lans_among(inside)
         elif self._relays:
             relay = self._flow(key, len(packet))
         # A customer that has sent us the packet needs it back only for those behind it.
@@ -279,6 +358,19 @@ class Forwarder:
     def _drop(self, reason: str) -> list[Copy]:
         self.counters[reason] += 1
         return []
+
+
+def _lans_among(targets: Targets) -> Targets:
+    return frozenset(target for target in targets if isinstance(target, int))
+
+
+def _to_peers(peers: dict[TreePeer, Course], head: Shim, packet: bytes) -> list[Copy]:
+    payloads = {
+        course: Shim(head.origin, head.hop_limit - 1, course, 0, b"", head.sequence, True).encode()
+        + packet
+        for course in set(peers.values())
+    }
+    return [TunnelCopy(peer.forwarder, payloads[course]) for peer, course in peers.items()]
 
 
 def _is_routable(header: packets.IpHeader) -> bool:

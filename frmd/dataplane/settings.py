@@ -1,11 +1,13 @@
 """The [dataplane] section of a node's configuration, and what an engine is built from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from frmd.dataplane.model import FlowSource
 from frmd.frm.policy import GroupPolicy
-from mcastlib.forwarding import Endpoint, Lan
+from mcastlib.addresses import Prefix
+from mcastlib.forwarding import Endpoint, Lan, TreePeer
 from mcastlib.settings import AnyCase, Section
 
 MAX_LANS = 128
@@ -16,6 +18,13 @@ EngineChoice = Literal["auto", "ebpf", "socket"]
 class DataplaneSettings(Section):
     engine: Annotated[EngineChoice, AnyCase] = "auto"
     uplinks: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class TreeWiring:
+    peers: tuple[TreePeer, ...]
+    pins: Mapping[Prefix, bool]
+    """Ranges that are BGMP's, or (False) FRM's, whatever the group routes say."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +40,7 @@ class Wiring:
     relays: bool
     """Tunnelled packets may start a tree of ours too."""
     other_borders: tuple[Endpoint, ...] = ()
+    trees: TreeWiring | None = None
 
     @property
     def interfaces(self) -> set[int]:

@@ -8,17 +8,20 @@ from collections import Counter
 
 from frmd.dataplane.model import Copy, Forwarder, LanCopy, TunnelCopy
 from frmd.dataplane.settings import Wiring
+from frmd.dataplane.trees import Trees
 from frmd.dataplane.tunnel_socket import TunnelSocket
 from frmd.lan_socket import LanSocket, overflows
 from frmd.socket_filters import ROUTABLE_MULTICAST
 from mcastlib import packets
 from mcastlib.addresses import Channel
 from mcastlib.forwarding import (
+    Arrival,
     Flow,
     FlowKey,
     NeighborChannel,
     Targets,
     Transit,
+    TreeChanges,
     Usage,
     sending_endpoints,
 )
@@ -32,7 +35,10 @@ class SocketEngine:
     def __init__(self, wiring: Wiring) -> None:
         # A random start keeps our packets apart from those of an earlier run in others' caches.
         start = secrets.randbits(64)
-        self.model = Forwarder(wiring.asn, wiring.flow_source, wiring.policy, wiring.relays, start)
+        trees = Trees(wiring.asn, wiring.trees.peers, wiring.trees.pins) if wiring.trees else None
+        self.model = Forwarder(
+            wiring.asn, wiring.flow_source, wiring.policy, wiring.relays, start, trees
+        )
         self._mtu = wiring.mtu
         self._forward_until: dict[int, float] = {}
         self._loop = asyncio.get_running_loop()
@@ -70,6 +76,14 @@ class SocketEngine:
 
     def set_transit(self, transit: Transit) -> None:
         self.model.set_transit(transit)
+
+    def change_trees(self, changes: TreeChanges) -> None:
+        assert self.model.trees is not None
+        self.model.trees.apply(changes)
+
+    def take_arrivals(self) -> set[Arrival]:
+        arrivals, self.model.arrivals = self.model.arrivals, set()
+        return arrivals
 
     def usage(self, key: FlowKey) -> Usage:
         return Usage() + self.model.usage.get(key, Usage())

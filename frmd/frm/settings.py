@@ -9,7 +9,16 @@ from exacast_bgp.attributes import MAX_FILTER, MIN_FILTER
 from frmd.frm.messages import MAX_STOP_TIME, MAX_STOPS
 from mcastlib.addresses import Address, Prefix
 from mcastlib.forwarding import Endpoint
-from mcastlib.settings import AddressValue, Asn, Count, Number, Port, PrefixValue, Section
+from mcastlib.settings import (
+    AddressValue,
+    Asn,
+    Count,
+    GroupList,
+    Number,
+    Port,
+    PrefixValue,
+    Section,
+)
 
 MAX_OWN_CARRIERS = 16
 
@@ -21,21 +30,12 @@ class KnownForwarder(Section):
     asn: Asn
 
 
-def _check_groups(prefix: Prefix) -> Prefix:
-    if not prefix.is_multicast:
-        raise ValueError(f"{prefix} is not a range of groups, such as 239.0.0.0/8")
-    return prefix
-
-
 def _check_power_of_two(size: int) -> int:
     if size & (size - 1):
         raise ValueError(f"must be a power of two, such as {1 << size.bit_length()}")
     return size
 
 
-_Groups = Annotated[
-    tuple[Annotated[PrefixValue, AfterValidator(_check_groups)], ...], Field(max_length=1024)
-]
 _FilterSize = Annotated[
     Count, Field(ge=MIN_FILTER, le=MAX_FILTER), AfterValidator(_check_power_of_two)
 ]
@@ -43,10 +43,10 @@ _FilterSize = Annotated[
 
 class NeighborPolicy(Section):
     asn: Asn
-    allow_in: _Groups | None = None
-    deny_in: _Groups = ()
-    allow_out: _Groups | None = None
-    deny_out: _Groups = ()
+    allow_in: GroupList | None = None
+    deny_in: GroupList = ()
+    allow_out: GroupList | None = None
+    deny_out: GroupList = ()
 
 
 class OwnCarrier(Section):
@@ -89,7 +89,7 @@ class FrmTuning(Section):
     max_filter_memory: Annotated[Count, Field(ge=1024)] = 256 << 20
     stop_quota: Annotated[Count, Field(ge=0, le=MAX_STOPS)] = 100
     stop_time: Annotated[Count, Field(ge=0, le=MAX_STOP_TIME)] = 120
-    boundaries: _Groups = ()
+    boundaries: GroupList = ()
     ipv6_home_scope: Annotated[Count, Field(ge=2, le=13)] = 5
     policies: tuple[NeighborPolicy, ...] = ()
     aggregate: tuple[Asn, ...] = ()

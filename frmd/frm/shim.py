@@ -15,7 +15,7 @@ MIN_HASHES = 4
 MAX_HASHES = 15
 MAX_HOPS = 64
 
-_VERSION_AND_TYPE = 0x10  # version 1, type 0: a packet on an FRM tree
+_FOR_FRM, _FOR_BGMP = 0x10, 0x11  # version 1, and the type
 _FIXED = struct.Struct("!BHBBBHIQ")
 
 
@@ -28,11 +28,12 @@ class Shim(NamedTuple):
     hop_limit: int
     """How many more domains may see the packet, the receiver of this copy included."""
     number: int = 0
-    """Tells apart the headers under which one packet travels."""
+    """Tells apart the headers under which one packet travels. For BGMP, it is the course."""
     hash_count: int = 0
     tree: bytes = b""
     """The Bloom filter of edges. Empty when the receiver has nothing to pass on."""
     sequence: int = 0
+    bgmp: bool = False
 
     @property
     def size(self) -> int:
@@ -41,7 +42,8 @@ class Shim(NamedTuple):
     def encode(self) -> bytes:
         words = len(self.tree) // 4
         control = (self.hash_count << 4 | words & 0x0F, 0, words >> 4)
-        rest = (_VERSION_AND_TYPE, self.hop_limit, self.number, self.origin, self.sequence)
+        kind = _FOR_BGMP if self.bgmp else _FOR_FRM
+        rest = (kind, self.hop_limit, self.number, self.origin, self.sequence)
         return _sealed(_FIXED.pack(*control, *rest) + self.tree)
 
     @classmethod
@@ -50,10 +52,10 @@ class Shim(NamedTuple):
         if len(data) < FIXED_SIZE:
             raise BadShim("malformed_shim")
         first, _, high, kind, hop_limit, number, origin, sequence = _FIXED.unpack_from(data)
-        if kind != _VERSION_AND_TYPE:
+        if kind not in (_FOR_FRM, _FOR_BGMP):
             raise BadShim("unknown_version")
         size = FIXED_SIZE + 4 * (high << 4 | first & 0x0F)
-        if len(data) < size:
+        if len(data) < size or (kind == _FOR_BGMP and size > FIXED_SIZE):
             raise BadShim("malformed_shim")
         header = data[:size]
         if _sealed(header) != header:
@@ -63,7 +65,7 @@ class Shim(NamedTuple):
             raise BadShim("too_few_hashes")
         if overfull(tree):
             raise BadShim("overfull_filter")
-        return cls(origin, hop_limit, number, hash_count, tree, sequence)
+        return cls(origin, hop_limit, number, hash_count, tree, sequence, kind == _FOR_BGMP)
 
     def names(self, edge_hashes: Sequence[int]) -> bool:
         """Whether the filter holds the edge with these hashes."""
@@ -79,6 +81,10 @@ class Shim(NamedTuple):
         if leaf:
             return Shim(self.origin, self.hop_limit - 1, self.number, sequence=self.sequence)
         return self._replace(hop_limit=self.hop_limit - 1)
+
+
+def is_for_bgmp(data: bytes) -> bool:
+    return len(data) >= FIXED_SIZE and data[4] == _FOR_BGMP
 
 
 def stamp(header: bytes, origin: int, sequence: int) -> bytes:

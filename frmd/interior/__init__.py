@@ -19,7 +19,7 @@ from frmd.interior.settings import LanSettings
 from frmd.interior.sharing import Sharing
 from frmd.interior.upstream import REPORT_GROUPS, join_as_host
 from mcastlib.forwarding import Endpoint, Lan
-from mcastlib.interior import BorderSide
+from mcastlib.interior import BorderSide, TreeSide
 from migp.borders.settings import DomainSettings
 from migp.igmp.settings import IgmpSettings
 from migp.members import Members, Place
@@ -36,8 +36,10 @@ class Attachment:
 
 
 class Interior:
-    def __init__(self, border: BorderSide, lans: Sequence[Attachment]) -> None:
-        self.members = Members(border)
+    def __init__(
+        self, border: BorderSide, trees: TreeSide | None, lans: Sequence[Attachment]
+    ) -> None:
+        self.members = Members(border, trees)
         self.lans = {each.lan.index: each for each in lans}
         self.listeners: list[Listener] = []
         self.elections: dict[int, LanElection] = {}

@@ -5,8 +5,8 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from mcastlib.addresses import is_routable_group, is_source_specific
+from mcastlib.interest import Interest, union
 from mcastlib.settings import AddressValue, PrefixValue, Section
-from migp.interest import Interest, union
 
 
 class Membership(Section):

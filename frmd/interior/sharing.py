@@ -10,6 +10,7 @@ import logging
 from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 from ipaddress import ip_address
+from typing import NamedTuple
 
 from frmd.streams import until_shutdown
 from mcastlib.addresses import text
@@ -34,11 +35,17 @@ _GROUPS_PER_TURN = 256
 log = logging.getLogger(__name__)
 
 
+class _Topic(NamedTuple):
+    group: bytes
+    of_tree: bool
+
+
 class _Audience:
     """Another border that is listening to us."""
 
-    def __init__(self, groups: Sequence[bytes]) -> None:
-        self.untold = set(groups)
+    def __init__(self, members: Members) -> None:
+        self.untold = {_Topic(group, False) for group in members.groups}
+        self.untold |= {_Topic(group, True) for group in members.tree_joins}
         self.news = asyncio.Event()
         self.replaced = False
 
@@ -61,7 +68,7 @@ class Sharing:
         self._audiences: dict[bytes, _Audience] = {}
         self._server: asyncio.Server | None = None
         self._followers: list[asyncio.Task[None]] = []
-        members.on_served = self._group_changed
+        members.on_news = self._group_changed
 
     async def start(self) -> None:
         try:
@@ -80,9 +87,9 @@ class Sharing:
 
     # Telling
 
-    def _group_changed(self, group: bytes) -> None:
+    def _group_changed(self, group: bytes, of_tree: bool) -> None:
         for audience in self._audiences.values():
-            audience.untold.add(group)
+            audience.untold.add(_Topic(group, of_tree))
             audience.news.set()
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -94,7 +101,7 @@ class Sharing:
                 return
             if earlier := self._audiences.get(address):
                 earlier.replaced = True
-            audience = self._audiences[address] = _Audience(list(self._members.groups))
+            audience = self._audiences[address] = _Audience(self._members)
             try:
                 await self._tell(audience, writer)
             finally:
@@ -104,12 +111,8 @@ class Sharing:
     async def _tell(self, audience: _Audience, writer: asyncio.StreamWriter) -> None:
         while not audience.replaced:
             audience.news.clear()
-            groups = [
-                audience.untold.pop() for _ in range(min(len(audience.untold), _GROUPS_PER_TURN))
-            ]
-            told: list[messages.Message] = [
-                GroupMembers(g, self._members.served(g)) for g in groups
-            ]
+            turn = range(min(len(audience.untold), _GROUPS_PER_TURN))
+            told: list[messages.Message] = [self._news_of(*audience.untold.pop()) for _ in turn]
             writer.write(
                 b"".join(map(messages.encode, told if audience.untold else [*told, Complete()]))
             )
@@ -119,11 +122,15 @@ class Sharing:
                     audience.news.wait(), 0 if audience.untold else self._settings.hello_interval
                 )
 
+    def _news_of(self, group: bytes, of_tree: bool) -> GroupMembers:
+        interest = self._members.tree_joins.get(group) if of_tree else self._members.served(group)
+        return GroupMembers(group, interest, of_tree)
+
     # Listening
 
     async def _follow(self, other: Endpoint) -> None:
         """What it has told us outlasts a broken connection by the dead interval."""
-        place, held = Place(other, "border"), set[bytes]()
+        held = set[_Topic]()
         loop = asyncio.get_running_loop()
         last_heard = loop.time()
         while True:
@@ -132,17 +139,17 @@ class Sharing:
                 async for message in self._messages_from(other):
                     last_heard = loop.time()
                     if isinstance(message, Complete):
-                        self._forget(place, held, unconfirmed)
+                        self._forget(other, held, unconfirmed)
                         self.in_step[other] = True
                     elif isinstance(message, GroupMembers):
-                        unconfirmed.discard(message.group)
-                        self._note(place, held, message)
+                        unconfirmed.discard(_Topic(message.group, message.of_tree))
+                        self._note(other, held, message)
             if loop.time() > last_heard + self._settings.dead_interval:
                 if self.in_step[other]:
                     self._counters["border_lost"] += 1
                     log.warning("the border at %s has fallen silent", text(other.address))
                 self.in_step[other] = False
-                self._forget(place, held, set(held))
+                self._forget(other, held, set(held))
             await asyncio.sleep(self._settings.hello_interval / 2)
 
     async def _messages_from(self, other: Endpoint) -> AsyncIterator[messages.Message | None]:
@@ -165,16 +172,21 @@ class Sharing:
                     )
                     return
 
-    def _note(self, place: Place, held: set[bytes], message: GroupMembers) -> None:
+    def _note(self, other: Endpoint, held: set[_Topic], message: GroupMembers) -> None:
+        topic = _Topic(message.group, message.of_tree)
         if message.interest is None:
-            held.discard(message.group)
-        elif message.group in held or len(held) < MAX_GROUPS:
-            held.add(message.group)
+            held.discard(topic)
+        elif topic in held or len(held) < MAX_GROUPS:
+            held.add(topic)
         else:
             self._counters["too_many_groups"] += 1
             return
-        self._members.update(place, message.group, message.interest)
+        if message.of_tree:
+            self._members.joined_inside(other, message.group, message.interest)
+        else:
+            self._members.update(Place(other, "border"), message.group, message.interest)
 
-    def _forget(self, place: Place, held: set[bytes], groups: set[bytes]) -> None:
-        while groups:
-            self._note(place, held, GroupMembers(groups.pop(), None))
+    def _forget(self, other: Endpoint, held: set[_Topic], topics: set[_Topic]) -> None:
+        while topics:
+            group, of_tree = topics.pop()
+            self._note(other, held, GroupMembers(group, None, of_tree))

@@ -15,6 +15,8 @@ from mcastlib.addresses import is_routable_group, parse_group, text
 from mcastlib.errors import BadInput
 from mcastlib.settings import suggest
 
+MAX_LISTED = 10_000
+
 
 class Reporter(Protocol):
     @property

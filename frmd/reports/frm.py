@@ -158,11 +158,15 @@ class FrmReporter:
 
     def _tree(self, group: bytes) -> Report:
         """The tree of each local sender, or with none, the tree that a new one would get."""
+        root = self._service.engine.model.rootward(group)
+        protocols = ["bgmp"] * (root is not None) + ["frm"] * (root is None or root.also_frm)
+        if "frm" not in protocols:
+            return {"asn": self._asn, "protocols": protocols, "trees": []}
         cache = self._border.caches[False]
         plans = {c.source: plan for c, plan in cache.plans.items() if c.group == group}
         plans = plans or {ANY_SOURCE: cache.plan(Channel(ANY_SOURCE, group), 0)}
         trees = [_describe_tree(source, plan) for source, plan in sorted(plans.items())]
-        return {"asn": self._asn, "trees": trees}
+        return {"asn": self._asn, "protocols": protocols, "trees": trees}
 
 
 def _describe(carrier: Carrier) -> Report:

@@ -7,7 +7,7 @@ from ipaddress import ip_address
 from frmd import allocation, masc_service
 from frmd.control import Report
 from frmd.masc_service import MascService
-from frmd.reports import counter_sections
+from frmd.reports import MAX_LISTED, counter_sections
 from masc import claimant, flooding
 from masc.blocks import Block, common, total
 from masc.level import Level, Space
@@ -21,8 +21,6 @@ MEANINGS = {
     | allocation.COUNTERS
     | masc_service.COUNTERS
 }
-
-MAX_LISTED = 10_000
 
 
 class MascReporter:

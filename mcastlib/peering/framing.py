@@ -1,7 +1,7 @@
 """The header, KEEPALIVE and NOTIFICATION."""
 
 import struct
-from enum import IntEnum
+from enum import Enum, IntEnum
 from typing import NamedTuple
 
 HEADER = struct.Struct("!HBx")
@@ -44,3 +44,10 @@ class ProtocolError(Exception):
 
 def frame(kind: Type, body: bytes = b"") -> bytes:
     return HEADER.pack(HEADER.size + len(body), kind) + body
+
+
+def describe(notification: Notification, faults: type[Enum]) -> str:
+    """In words, by an enumeration whose values are codes and subcodes."""
+    numbers = notification.code, notification.subcode
+    name = next((fault.name for fault in faults if fault.value == numbers), "error")
+    return "{} ({}/{})".format(name.lower().replace("_", " "), *numbers)

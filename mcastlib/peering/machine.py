@@ -1,4 +1,4 @@
-"""The state machine of one configured peer (RFC 2909 10.1).
+"""The state machine of one configured peer (RFC 2909 10.1, RFC 3913 8).
 
 A `Peering` is Idle after an error, and otherwise dials and listens until it has a connection. Each
 connection then goes through `_TRANSITIONS` on its own. Both sides may dial at once, so there can be
@@ -17,7 +17,6 @@ from mcastlib.peering.framing import HEADER, LONGEST, Notification, ProtocolErro
 from mcastlib.timers import NEVER
 
 _HOLD_TIMER_EXPIRED = 4
-_STATE_MACHINE_ERROR = 5
 _OPEN_HOLD_TIME = 240
 _MOST_DOUBLINGS = 5
 
@@ -45,20 +44,26 @@ class Greeting(NamedTuple):
 
     node: int
     hold_time: int
+    complaint: Notification | None = None
+    """About a part of it that we have skipped."""
 
 
 class Dialect(Protocol):
     ours: Greeting
     shortest: Mapping[Type, int]
     cease: Notification
-    bad_length: Notification
-    bad_type: Notification
 
     def open(self) -> bytes:
         """The body of our OPEN."""
 
     def check_open(self, body: bytes) -> Greeting:
         """Raises `ProtocolError` if the peer's is not acceptable."""
+
+    def bad_length(self, header: bytes) -> Notification: ...
+
+    def bad_type(self, message: bytes) -> Notification: ...
+
+    def unexpected(self, state: State) -> Notification: ...
 
     def explain(self, notification: Notification) -> str: ...
 
@@ -196,14 +201,18 @@ class Peering:
         length, kind = HEADER.unpack_from(connection.unread)
         longest = HEADER.size if kind == Type.KEEPALIVE else LONGEST
         if not self.dialect.shortest.get(kind, HEADER.size) <= length <= longest:
-            header = bytes(connection.unread[: HEADER.size])
-            raise ProtocolError(self.dialect.bad_length._replace(data=header))
+            if kind == Type.NOTIFICATION:  # a faulty one is never answered
+                self.last_error = words = "it sent a NOTIFICATION of a wrong length"
+                self.actions.append(Trouble(words))
+                self._end(connection, words, now, error=True)
+                return False
+            raise ProtocolError(self.dialect.bad_length(bytes(connection.unread[: HEADER.size])))
         if len(connection.unread) < length:
             return False
         message = bytes(connection.unread[:length])
         del connection.unread[:length]
         if kind not in set(Type):
-            raise ProtocolError(self.dialect.bad_type._replace(data=message))
+            raise ProtocolError(self.dialect.bad_type(message))
         if kind == Type.NOTIFICATION:
             self._notified(connection, Notification.decode(message[HEADER.size :]), now)
         else:
@@ -215,7 +224,7 @@ class Peering:
     def _step(self, connection: _Connection, kind: Type, body: bytes, now: float) -> None:
         before = connection.state
         if (before, kind) not in _TRANSITIONS:
-            raise ProtocolError(Notification(_STATE_MACHINE_ERROR, int(before is State.OPEN_SENT)))
+            raise ProtocolError(self.dialect.unexpected(before))
         if kind is Type.OPEN:
             self._opened(connection, self.dialect.check_open(body), now)
         elif kind is Type.UPDATE:
@@ -233,6 +242,8 @@ class Peering:
             if other.state is State.ESTABLISHED or other.dialled == ours_stays:
                 raise ProtocolError(self.dialect.cease)
             self._notify(other, self.dialect.cease, now)
+        if theirs.complaint:
+            self._notify(connection, theirs.complaint, now)
         connection.node = theirs.node
         connection.hold_time = min(theirs.hold_time, self.dialect.ours.hold_time)
         self._send(connection, frame(Type.KEEPALIVE), now)

@@ -4,13 +4,13 @@ import struct
 from dataclasses import dataclass
 
 from mcastlib.addresses import is_routable_group
-from migp.interest import Interest
+from mcastlib.interest import Interest
 
 VERSION = 1
 HEADER = struct.Struct("!BBH")
 MAX_SOURCES = 4000
 
-_HELLO, _MEMBERS, _COMPLETE = 1, 2, 3
+_HELLO, _MEMBERS, _COMPLETE, _TREE_JOIN = 1, 2, 3, 4
 _FORWARDING, _CONNECTED = 0x01, 0x02
 _NOBODY, _INCLUDE, _EXCLUDE = 0, 1, 2
 
@@ -36,6 +36,8 @@ class GroupMembers:
 
     group: bytes
     interest: Interest | None
+    of_tree: bool = False
+    """Instead, what the sender wants of the group's shared tree."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,12 +52,13 @@ def encode(message: Message) -> bytes:
     match message:
         case Hello(border, forwarding, connected):
             kind, body = _HELLO, bytes([_FORWARDING * forwarding | _CONNECTED * connected]) + border
-        case GroupMembers(group, interest):
+        case GroupMembers(group, interest, of_tree):
             if interest and len(interest.sources) > MAX_SOURCES:
                 interest = Interest(exclude=True)  # asking for too much costs only bandwidth
             mode = _NOBODY if interest is None else _EXCLUDE if interest.exclude else _INCLUDE
             sources = sorted(interest.sources) if interest else []
-            kind, body = _MEMBERS, bytes([mode, len(group)]) + group + b"".join(sources)
+            kind = _TREE_JOIN if of_tree else _MEMBERS
+            body = bytes([mode, len(group)]) + group + b"".join(sources)
         case Complete():
             kind, body = _COMPLETE, b""
     return HEADER.pack(VERSION, kind, len(body)) + body
@@ -70,12 +73,12 @@ def decode(frame: bytes) -> Message | None:
         if len(body) - 1 not in (4, 16):
             raise MalformedMessage("a hello without an address")
         return Hello(body[1:], bool(body[0] & _FORWARDING), bool(body[0] & _CONNECTED))
-    if frame[1] == _MEMBERS:
-        return _decode_members(body)
+    if frame[1] in (_MEMBERS, _TREE_JOIN):
+        return _decode_members(body, frame[1] == _TREE_JOIN)
     return Complete() if frame[1] == _COMPLETE else None
 
 
-def _decode_members(body: bytes) -> GroupMembers:
+def _decode_members(body: bytes, of_tree: bool) -> GroupMembers:
     if len(body) < 6 or body[0] > _EXCLUDE or body[1] not in (4, 16) or (len(body) - 2) % body[1]:
         raise MalformedMessage("members that are not a mode and addresses of one family")
     group, *sources = (body[at : at + body[1]] for at in range(2, len(body), body[1]))
@@ -83,5 +86,5 @@ def _decode_members(body: bytes) -> GroupMembers:
         raise MalformedMessage("members of no group")
     wanted = body[0] == _EXCLUDE or (body[0] == _INCLUDE and bool(sources))
     return GroupMembers(
-        group, Interest(body[0] == _EXCLUDE, frozenset(sources)) if wanted else None
+        group, Interest(body[0] == _EXCLUDE, frozenset(sources)) if wanted else None, of_tree
     )

@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from mcastlib.addresses import is_multicast, is_routable_group, is_source_specific, text
+from mcastlib.interest import Interest
 from mcastlib.timers import Timers
 from migp.igmp.messages import Message, Query, Record, RecordType, Report
 from migp.igmp.settings import IgmpSettings
-from migp.interest import Interest
 
 FIRST_RESPONSE = 1.0
 """The time that hosts have to answer the very first query."""

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mcastlib.forwarding import Endpoint
+from mcastlib.interest import Interest, union
 from migp.borders import messages
 from migp.borders.election import Election
 from migp.borders.messages import Complete, GroupMembers, Hello, MalformedMessage
 from migp.borders.settings import DomainTuning
-from migp.interest import Interest, union
 from migp.members import Members, Place
 from tests.support.build import channel, packed
 
@@ -137,7 +137,7 @@ def test_lans_merge_into_wanted_channels_and_deliveries():
 def test_a_standby_announces_its_lans_members_and_serves_them_once_it_forwards():
     border, told = Recorder(), []
     members = Members(border)
-    members.on_served = lambda group: told.append(members.served(group))
+    members.on_news = lambda group, _: told.append(members.served(group))
     members.update(Place(1, "report"), G, Interest(True))
     members.update(Place(OTHER, "border"), G, Interest(True))
     assert (border.wanted, border.deliveries, told) == ({ANY}, {ANY: {OTHER}}, [])

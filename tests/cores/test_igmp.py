@@ -5,12 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scapy.layers.inet import IP
 
+from mcastlib.interest import Interest
 from mcastlib.packets import checksum
 from migp.igmp import igmp_codec as codec
 from migp.igmp.messages import MalformedMessage, Query, Record, RecordType, Report
 from migp.igmp.router import Router
 from migp.igmp.settings import IgmpSettings
-from migp.interest import Interest
 from tests.support.build import packed
 
 IS_IN, IS_EX, TO_IN, TO_EX, ALLOW, BLOCK = RecordType

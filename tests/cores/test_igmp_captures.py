@@ -18,11 +18,11 @@ from scapy.layers.l2 import Ether
 from scapy.utils import checksum, rdpcap, wrpcap
 
 from mcastlib.addresses import text
+from mcastlib.interest import Interest
 from migp.igmp import igmp_codec, mld_codec
 from migp.igmp.messages import Report
 from migp.igmp.router import Router
 from migp.igmp.settings import IgmpSettings
-from migp.interest import Interest
 from tests.support import DATA
 from tests.support.build import packed
 from tests.support.labs import tshark

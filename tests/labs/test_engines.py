@@ -19,7 +19,8 @@ from exacast.lab import namespaces
 from frmd.dataplane import counters, neighbors
 from frmd.dataplane.engines import start_engine
 from frmd.dataplane.model import Forwarder, LanCopy
-from frmd.dataplane.settings import Wiring
+from frmd.dataplane.settings import TreeWiring, Wiring
+from frmd.dataplane.trees import Trees
 from frmd.frm import shim
 from frmd.frm.policy import GroupPolicy
 from frmd.frm.settings import FrmTuning
@@ -31,8 +32,12 @@ from mcastlib.forwarding import (
     Lan,
     NeighborChannel,
     NextHop,
+    Rootward,
     Sender,
+    SourceEntry,
     Transit,
+    TreeChanges,
+    TreePeer,
     Tunnel,
 )
 from mcastlib.packets import header_size, multicast_mac
@@ -88,6 +93,53 @@ def endpoint(asn):
 SIBLINGS = (Endpoint(forwarder_of(60).packed, 6244), Endpoint(packed("fd00::61"), 6244))
 
 
+# The fillers put the peers in several words of a set.
+PEERS = (
+    *(TreePeer(n, endpoint(n)) for n in (2, 3, 6)),
+    *(TreePeer(n, Endpoint(packed(f"198.20.0.{n - 1000}"), 1)) for n in range(1000, 1248)),
+    *(TreePeer(n, endpoint(n)) for n in (4, 77, UNROUTED)),
+    *(TreePeer(US, each) for each in SIBLINGS),
+)
+PINS = {"232.0.0.0/8": True, "234.0.0.0/8": True, "ff30::/12": True, "239.0.0.3/32": False}
+TREES = TreeWiring(PEERS, {ip_network(prefix): pin for prefix, pin in PINS.items()})
+PINNED = {
+    False: ["232.0.0.1", "234.10.1.0", "234.10.2.0", "234.11.0.0"],
+    True: ["ff3e::1", "ff3e:20:fd00:1:ffff::1", "ff3e:40:fd00:2::1", "ff3e:41:fd00:1::1"],
+}
+
+
+def tree_tables():
+    rng, tables = random.Random(1), TreeChanges()
+    real = [peer.forwarder for peer in PEERS if peer.asn < 1000]
+
+    def some():
+        return frozenset(rng.sample(real, rng.randrange(6)))
+
+    for prefix, parent, also_frm in [
+        ("239.0.0.0/30", endpoint(2), False),
+        ("239.0.0.2/32", SIBLINGS[0], True),
+        ("239.0.0.4/31", endpoint(6), False),
+        ("239.0.0.8/32", endpoint(2), False),
+        ("232.0.0.0/8", endpoint(2), True),
+        ("ff0e::/126", endpoint(3), True),
+        ("ff0e::4/128", None, False),
+        ("ff15::/16", endpoint(3), False),
+        ("10.0.0.0/8", endpoint(4), True),
+        ("10.1.0.0/24", SIBLINGS[1], False),
+        ("fd00:1::/48", endpoint(77), False),
+        ("::/0", endpoint(3), False),
+    ]:
+        tables.roots[ip_network(prefix)] = Rootward(parent, also_frm)
+    for prefix in ("239.0.0.0/31", "239.0.0.2/31", "239.0.0.4/32", "ff0e::/125", "234.10.2.0/32"):
+        tables.shared[ip_network(prefix)] = some() | {endpoint(4)}
+    for v6 in (False, True):
+        for to in (*(group(n, v6) for n in (1, 2, 4, 6)), *PINNED[v6][:2]):
+            parent = rng.choice([None, *real[:2], SIBLINGS[0]])
+            entry = SourceEntry(some(), some(), parent, rng.random() < 0.5)
+            tables.sources[channel(to, host(1, 5, v6))] = entry
+    return tables
+
+
 def header(rng, origin, size=None):
     edges = {(US, asn) for asn in rng.sample(NEXT_HOPS, rng.randrange(5))}
     padding = rng.choice([0, 0, 3, 40, 200]) if size is None else size
@@ -118,6 +170,7 @@ def program(target):
             target.set_delivery(channel(group(number, v6)), frozenset(lans))
         target.set_delivery(channel(group(2, v6), host(1, 6, v6)), frozenset())
         target.set_delivery(channel(group(5, v6), host(1, 5, v6)), frozenset([12]))
+        target.set_delivery(channel(PINNED[v6][0], host(1, 5, v6)), frozenset([12, SIBLINGS[0]]))
         for asn in (7, 9):
             target.set_stop(NeighborChannel(asn, channel(group(1, v6), host(1, 5, v6))), True)
 
@@ -146,7 +199,8 @@ def inner(rng):
             "options": [IPOption_NOP()] * rng.choice([0, 0, 0, 4, 40]),
         }
     )
-    to, routable = group(number, v6), rng.random() > 0.08
+    to = rng.choice(PINNED[v6]) if rng.random() < 0.2 else group(number, v6)
+    routable = rng.random() > 0.08
     if not routable and rng.random() < 0.5:
         to = "ff02::9" if v6 else "224.0.0.9"
     elif not routable:
@@ -170,8 +224,11 @@ def from_a_lan(rng):
     return port, frame, (PORTS[port], b"" if mislabelled else packet)
 
 
-def from_a_tunnel(rng):
+def from_a_tunnel(rng, bgmp=False):
     head = header(rng, rng.choice([50] * 10 + [US]))._replace(sequence=rng.randrange(200) << 28)
+    if bgmp:
+        course = rng.choice([*range(8), 1, 1, 2, 2, 4, 0x101])
+        head = head._replace(number=course, hash_count=0, tree=b"", bgmp=True)
     twists = [{"hash_count": rng.randrange(4)}, {"tree": b"\xf7" * 12}, {"tree": bytes(600)}]
     head = head._replace(**rng.choice(twists)) if rng.random() < 0.1 else head
     payload = damage(rng, head.encode() + inner(rng)[0], reach=rng.choice([6, head.size + 20]))
@@ -182,16 +239,16 @@ def from_a_tunnel(rng):
     return "wan", OUR_MAC + THEIR_MAC + ETHERTYPES[len(to)] + bytes(outer), (sender, payload)
 
 
-def cases(seed, count):
+def from_a_peer(rng):
+    return from_a_tunnel(rng, bgmp=True)
+
+
+def cases(seed, count, kinds):
     """(port, frame, what the model is to be given). Some come again."""
     rng, made = random.Random(seed), []
     while len(made) < count:
         again = made and rng.random() < 0.1
-        made.append(
-            rng.choice(made)
-            if again
-            else rng.choice([from_a_lan, from_a_tunnel, from_a_tunnel])(rng)
-        )
+        made.append(rng.choice(made) if again else rng.choice(kinds)(rng))
     return made
 
 
@@ -306,9 +363,9 @@ def wires():
     os.close(world)
 
 
-def engine_for(name, relays=False):
+def engine_for(name, relays=False, trees=None):
     wiring = Wiring(
-        US, tuple(OURS), 1500, LANS, (PORTS["wan"],), flow_source, POLICY, relays, SIBLINGS
+        US, tuple(OURS), 1500, LANS, (PORTS["wan"],), flow_source, POLICY, relays, SIBLINGS, trees
     )
     engine, _ = start_engine(name, wiring)
     program(engine)
@@ -317,8 +374,15 @@ def engine_for(name, relays=False):
     return engine
 
 
-async def compare(name, relays, wires):
-    model, engine = Forwarder(US, flow_source, POLICY, relays, 0), engine_for(name, relays)
+async def compare(name, role, wires):
+    relays, trees = role == "aggregating", TREES if role == "bgmp" else None
+    model, engine = Forwarder(US, flow_source, POLICY, relays, 0), engine_for(name, relays, trees)
+    kinds = [from_a_lan, from_a_tunnel, from_a_tunnel] * 9 + [from_a_peer]
+    if trees:
+        kinds = [from_a_lan, from_a_lan, from_a_tunnel, *[from_a_peer] * 4]
+        model.trees = Trees(US, trees.peers, trees.pins)
+        model.trees.apply(tree_tables())
+        engine.change_trees(tree_tables())
     for lan in LANS:
         model.add_lan(lan)
     program(model)
@@ -328,7 +392,7 @@ async def compare(name, relays, wires):
         return sum(engine.counters().values(), Counter()) - Counter(passed_up=1 << 30)
 
     try:
-        for number, (port, frame, arguments) in enumerate(cases(seed=relays, count=3000)):
+        for number, (port, frame, arguments) in enumerate(cases(role, 3000, kinds)):
             if number == 2500:  # our right to forward on a LAN runs out
                 model.forwarding.remove(PORTS["lan2"])
                 engine.set_forwarder(PORTS["lan2"], asyncio.get_running_loop().time() - 1)
@@ -343,16 +407,19 @@ async def compare(name, relays, wires):
             assert seen == expected, f"case {number}: {frame[:120].hex()}"
         assert {key: engine.usage(key) for key in model.usage} == model.usage
         assert engine.take_unwanted() == model.unwanted != set()
+        assert engine.take_arrivals() == model.arrivals
+        assert bool(model.arrivals) == bool(trees)
         return model.counters, engine.counters()
     finally:
         engine.close()
 
 
-@pytest.mark.parametrize("relays", [False, True], ids=["plain", "aggregating"])
+@pytest.mark.parametrize("role", ["plain", "aggregating", "bgmp"])
 @pytest.mark.parametrize("name", ENGINES)
-def test_an_engine_matches_the_model(name, relays, wires):
-    expected, by_engine = asyncio.run(compare(name, relays, wires))
+def test_an_engine_matches_the_model(name, role, wires):
+    expected, by_engine = asyncio.run(compare(name, role, wires))
     unprovoked = {"passed_up", "too_big_for_lan", "send_failed", "queue_overflow"}
+    unprovoked |= set() if role == "bgmp" else {"off_branch"}
     assert set(+expected) == set(counters.NAMES) - unprovoked
     if name == "ebpf":
         # The kernel has made each kind of decision itself, and most of them.

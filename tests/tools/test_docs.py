@@ -7,7 +7,7 @@ import pytest
 
 from exacast.lab.spec import Domain
 from frmd.config import NodeConfig
-from frmd.reports import bgp, frm, interior, masc
+from frmd.reports import bgmp, bgp, frm, interior, masc
 from mcastlib.settings import Section
 from tests.support import ROOT
 
@@ -34,7 +34,7 @@ def test_every_counter_is_documented_in_the_daemons_own_words():
     assert dict(rows) == {
         f"{section}.{name}": meaning
         for section, meanings in (
-            frm.MEANINGS | interior.MEANINGS | bgp.MEANINGS | masc.MEANINGS
+            frm.MEANINGS | interior.MEANINGS | bgp.MEANINGS | masc.MEANINGS | bgmp.MEANINGS
         ).items()
         for name, meaning in meanings.items()
     }

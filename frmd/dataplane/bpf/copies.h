@@ -200,8 +200,8 @@ static long plan_border(__u32 slot, struct job *job)
     return CONTINUE;
 }
 
-/* Find our LANs that want the packet and, unless it came from one, the ways to other borders. */
-INLINE void plan_inside(struct job *job)
+/* Find our LANs that want the packet and, if asked, the ways to other borders that do. */
+INLINE void plan_inside(struct job *job, bool borders_too)
 {
     struct work *work = job->work;
     struct channel any_source = {.group = work->channel.group};
@@ -210,7 +210,7 @@ INLINE void plan_inside(struct job *job)
     if (!set)
         set = bpf_map_lookup_elem(&deliveries, &any_source);
     work->inside = set ? *set : (struct target_set){};
-    if (work->inside.borders && work->sender.asn != job->node->asn)
+    if (work->inside.borders && borders_too)
         bpf_loop(MAX_BORDERS, plan_border, job, 0);
 }
 
@@ -225,7 +225,7 @@ static long send_to_border(__u32 index, struct job *job)
     if (!way || !border)
         return STOP;
     shim->hashes_and_length = shim->length_high = shim->number = 0;
-    shim->version_and_type = SHIM_VERSION_AND_TYPE;
+    shim->version_and_type = SHIM_FOR_FRM;
     shim->hop_limit = 1;
     seal_shim(shim, 0);
     send_tunnel(job, way, border, SHIM_FIXED);

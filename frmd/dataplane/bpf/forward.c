@@ -1,6 +1,10 @@
 /* The eBPF engine, at tc ingress. It makes the decisions of ../model.py, in the same order. */
 
-#include "copies.h"
+#include "trees.h"
+
+/* In place of a sender, for the sighting of a packet on a BGMP tree. */
+#define ANY_PEER 0xffffffff
+#define ANY_BORDER 0xfffffffe
 
 /* From a host on one of our LANs */
 
@@ -37,14 +41,25 @@ INLINE int from_lan(struct job *job, __u32 slot)
         return drop(job, LAN_IN, FOREIGN_SOURCE);
 
     work->sender.asn = work->room = 0;
-    struct usage *account = plan_flow(job, false);
-    plan_inside(job);
+    find_root(job);
+    if (work->on_trees) {
+        work->course = UP;
+        work->sender_slot = NO_PEER;
+        work->shim.hop_limit = TREE_HOP_LIMIT;
+        find_entry(work);
+        plan_peers(job);
+    }
+    bool by_frm = !work->on_trees || work->root.also_frm;
+    struct usage *account = by_frm ? plan_flow(job, false) : NULL;
+    plan_inside(job, by_frm);
     work->inside.lans[slot / 64 % (MAX_LANS / 64)] &= ~(1ULL << slot % 64);
-    if (!account || cannot_finish(job))
+    if (cannot_finish(job))
         return pass_up(job);
 
-    charge(account, work);
-    if (!work->way_count && !has_lans(work))
+    count_refusals(job);
+    if (account)
+        charge(account, work);
+    if (!work->way_count && !work->named && !has_lans(work))
         return drop(job, LAN_IN, NO_MEMBERS);
 
     __u64 *next = element(&dials, SEQUENCE);
@@ -58,6 +73,8 @@ INLINE int from_lan(struct job *job, __u32 slot)
     work->shim.origin = htonl(job->node->asn);
     work->shim.sequence[0] = htonl(sequence >> 32);
     work->shim.sequence[1] = htonl(sequence);
+    work->shim.hop_limit = TREE_HOP_LIMIT - 1;
+    bpf_loop(work->onward_count, send_to_peer, job, 0);
     deliver(job);
     reframe(job, 0, work->inner_v6, macs);
     return finish(job, LAN_IN);
@@ -74,15 +91,13 @@ static long weigh_word(__u32 index, struct job *job)
     return CONTINUE;
 }
 
-/* Read the shim at `offset`. Returns the reason to drop it, or TUNNEL_IN, or PASSED_UP. */
+/* Read the rest of the shim at `offset`. Returns the reason to drop it, TUNNEL_IN or PASSED_UP. */
 INLINE enum counter read_shim(struct job *job, __u32 offset)
 {
     struct work *work = job->work;
     struct shim *shim = &work->shim;
 
-    if (bpf_skb_load_bytes(job->skb, offset, shim, SHIM_FIXED))
-        return MALFORMED_SHIM;
-    if (shim->version_and_type != SHIM_VERSION_AND_TYPE)
+    if (shim->version_and_type != SHIM_FOR_FRM && shim->version_and_type != SHIM_FOR_BGMP)
         return UNKNOWN_VERSION;
 
     __u64 size = 4 * (shim->length_high << 4 | (shim->hashes_and_length & 0x0f));
@@ -90,6 +105,8 @@ INLINE enum counter read_shim(struct job *job, __u32 offset)
     work->hash_count = shim->hashes_and_length >> 4;
     work->tree_sum = work->tree_ones = 0;
     OPAQUE(size);
+    if (size && shim->version_and_type == SHIM_FOR_BGMP)
+        return MALFORMED_SHIM;
     if (size > MAX_TREE)
         return PASSED_UP;
     if (size > 0 && bpf_skb_load_bytes(job->skb, offset + SHIM_FIXED, shim->tree, size))
@@ -107,25 +124,6 @@ INLINE enum counter read_shim(struct job *job, __u32 offset)
     if (ntohl(shim->origin) == job->node->asn && work->sender.asn != job->node->asn)
         return OWN_ORIGIN;
     return TUNNEL_IN;
-}
-
-INLINE bool policy_allows(const struct job *job, __u32 asn, bool outbound)
-{
-    if (!job->node->has_policy)
-        return true;
-
-    struct group_rule rule = {8 * (sizeof(rule) - 4), asn, outbound, job->work->channel.group};
-    __u32 *allow = bpf_map_lookup_elem(&group_rules, &rule);
-    return !allow || *allow;
-}
-
-INLINE bool policy_admits(const struct job *job)
-{
-    const struct work *work = job->work;
-
-    if (work->inner_v6 && (ntohl(work->channel.group.words[0]) >> 16 & 0x0f) <= job->node->home_scope)
-        return false;
-    return policy_allows(job, 0, false) && policy_allows(job, work->sender.asn, false);
 }
 
 INLINE bool tree_names(const struct work *work, const struct next_hop *hop)
@@ -162,28 +160,17 @@ static long match_edge(__u32 index, struct job *job)
     return CONTINUE;
 }
 
-/* Find the ways along the header. Refusals are counted only once the packet is ours to finish. */
+/* Find the ways along the header. */
 INLINE void plan_onward(struct job *job)
 {
     struct work *work = job->work;
     __u64 half = dial(NEXT_HOPS_HALF);
 
-    work->named = 0;
-    work->refused[HOP_LIMIT] = work->refused[OFF_PATH] = 0;
-    work->refused[BLOCKED_OUT] = work->refused[STOPPED] = 0;
     work->first_hop = (half & 1) * MAX_COPIES;
     work->any_stops = dial(STOP_COUNT) != 0;
     if (work->tree_size)
         bpf_loop(half >> 32, match_edge, job, 0);
     work->onward_count = work->way_count;
-}
-
-INLINE void count_refusals(struct job *job)
-{
-    job->counters->of[HOP_LIMIT] += job->work->refused[HOP_LIMIT];
-    job->counters->of[OFF_PATH] += job->work->refused[OFF_PATH];
-    job->counters->of[BLOCKED_OUT] += job->work->refused[BLOCKED_OUT];
-    job->counters->of[STOPPED] += job->work->refused[STOPPED];
 }
 
 static long send_onward(__u32 index, struct job *job)
@@ -232,20 +219,17 @@ INLINE int carry(struct job *job)
     struct shim *shim = &work->shim;
 
     plan_onward(job);
-    /* Another border of ours has served the aggregated customers itself. */
-    bool relays = job->node->relays && work->sender.asn != job->node->asn;
-    struct usage *account = relays ? plan_flow(job, true) : NULL;
-    plan_inside(job);
+    /* Another border of ours has served the other borders and the aggregated customers itself. */
+    bool from_outside = work->sender.asn != job->node->asn;
+    struct usage *account = job->node->relays && from_outside ? plan_flow(job, true) : NULL;
+    plan_inside(job, from_outside);
     if (cannot_finish(job))
         return pass_up(job);
     count_refusals(job);
 
     bool wanted = work->way_count > work->onward_count || has_lans(work);
     if (!work->named && !wanted) {
-        struct neighbor_channel stream = {work->sender.asn, work->channel};
-
-        if (!bpf_map_lookup_elem(&unwanted, &stream))
-            bpf_map_update_elem(&unwanted, &stream, &work->named, BPF_NOEXIST);
+        note_stream(&unwanted, work->sender.asn, &work->channel);
         return drop(job, TUNNEL_IN, UNWANTED);
     }
     if (work->onward_count && !admit(shim, work->sender.asn, ntohs(shim->number), shim->hop_limit))
@@ -263,17 +247,71 @@ INLINE int carry(struct job *job)
     return finish(job, TUNNEL_IN);
 }
 
+INLINE int carry_on_tree(struct job *job)
+{
+    struct work *work = job->work;
+    struct shim *shim = &work->shim;
+
+    find_entry(work);
+    work->course = ntohs(shim->number) & (work->entry.parent == work->sender_slot ? SHARED | BRANCH : SHARED);
+    if (!work->course)
+        return drop(job, TUNNEL_IN, OFF_BRANCH);
+    find_root(job);
+    if (work->on_trees)
+        plan_peers(job);
+    plan_inside(job, false);
+    if (cannot_finish(job))
+        return pass_up(job);
+    count_refusals(job);
+    if (!work->named && !has_lans(work))
+        return drop(job, TUNNEL_IN, UNWANTED);
+
+    __u32 side = work->sender.asn == job->node->asn ? ANY_BORDER : ANY_PEER;
+    if (work->onward_count && !admit(shim, side, work->course, 0))
+        return drop(job, TUNNEL_IN, REPEATED_HEADER);
+
+    shim->hop_limit--;
+    bpf_loop(work->onward_count, send_to_peer, job, 0);
+    if (!has_lans(work))
+        return finish(job, TUNNEL_IN);
+    if (work->course != UP && !is_source_specific(work))
+        note_stream(&arrivals, work->sender_slot << 1 | !!(work->course & BRANCH), &work->channel);
+    if (!admit(shim, 0, 0, 0))
+        return drop(job, TUNNEL_IN, DUPLICATE);
+    bpf_loop(job->node->lan_count, send_on_lan, job, 0);
+    return finish(job, TUNNEL_IN);
+}
+
+/* A shim for BGMP must come from a peer, and any other from a known forwarder. */
+INLINE bool identify(struct work *work, const struct address *from, bool for_bgmp)
+{
+    if (for_bgmp) {
+        __u32 *slot = bpf_map_lookup_elem(&peer_slots, from);
+        struct tree_peer *peer = slot ? element(&tree_peers, *slot) : NULL;
+
+        if (!slot || !peer)
+            return false;
+        work->sender_slot = *slot;
+        work->sender.asn = peer->asn;
+        return true;
+    }
+    struct sender *sender = bpf_map_lookup_elem(&senders, from);
+
+    if (sender)
+        work->sender = *sender;
+    return sender;
+}
+
 INLINE int from_tunnel(struct job *job, const struct address *from)
 {
     struct work *work = job->work;
-    struct sender *sender = bpf_map_lookup_elem(&senders, from);
-
-    if (!sender)
-        return drop(job, TUNNEL_IN, UNKNOWN_SENDER);
-    work->sender = *sender;
 
     work->room = ip_size(work->front_v6) + sizeof(struct udp);
-    enum counter verdict = read_shim(job, ETHERNET_SIZE + work->room);
+    bool cut_short = bpf_skb_load_bytes(job->skb, ETHERNET_SIZE + work->room, &work->shim, SHIM_FIXED);
+    if (!identify(work, from, !cut_short && work->shim.version_and_type == SHIM_FOR_BGMP))
+        return drop(job, TUNNEL_IN, UNKNOWN_SENDER);
+
+    enum counter verdict = cut_short ? MALFORMED_SHIM : read_shim(job, ETHERNET_SIZE + work->room);
     if (verdict == PASSED_UP)
         return pass_up(job);
     if (verdict != TUNNEL_IN)
@@ -287,7 +325,7 @@ INLINE int from_tunnel(struct job *job, const struct address *from)
         return drop(job, TUNNEL_IN, UNROUTABLE_INNER);
     if (work->sender.asn != job->node->asn && !policy_admits(job))
         return drop(job, TUNNEL_IN, BLOCKED_IN);
-    return carry(job);
+    return work->shim.version_and_type == SHIM_FOR_BGMP ? carry_on_tree(job) : carry(job);
 }
 
 /* The stack reassembles fragments, and checks options and UDP checksums; we take the rest. */
@@ -334,6 +372,8 @@ int forward(struct __sk_buff *skb)
         return NOT_OURS;
 
     job.work->way_count = job.work->onward_count = job.work->tree_count = job.work->give_up = 0;
+    job.work->named = job.work->refused[HOP_LIMIT] = job.work->refused[OFF_PATH] = 0;
+    job.work->refused[BLOCKED_OUT] = job.work->refused[STOPPED] = 0;
     job.work->front_v6 = v6;
     if (skb->pkt_type == PACKET_MULTICAST && is_routable(ip, v6)) {
         __u32 *slot = element(&lan_slots, skb->ifindex);

@@ -17,7 +17,7 @@ struct way {
     __u8 macs[12];
     __u8 unresolved;
     __u8 leaf;
-    __u16 source; /* the next hop or tunnel that it is for */
+    __u16 source; /* the next hop or tunnel that it is for; or a course above a peer's slot */
 };
 
 /* Too large for the stack, and of no concern to the verifier's search while it is in a map. */
@@ -36,8 +36,12 @@ struct work {
     __u64 now;
     __u32 first_hop, any_stops;
     __u32 named, refused[COUNTER_COUNT];
+    __u32 on_trees, course, sender_slot, candidate_word;
+    struct rootward root;
+    struct source_entry entry;
+    struct peer_set candidates;
     __u32 give_up;
-    /* Ways along the header come first, then those of `flow`, then those to our other borders. */
+    /* Ways along the header or to BGMP peers come first, then those of `flow`, then those to our other borders. */
     __u32 onward_count, tree_count, way_count;
     struct way ways[MAX_COPIES];
 };
@@ -72,6 +76,23 @@ INLINE int drop(struct job *job, enum counter arrival, enum counter reason)
 {
     job->counters->of[reason]++;
     return finish(job, arrival);
+}
+
+/* Refusals are counted only once the packet is ours to finish. */
+INLINE void count_refusals(struct job *job)
+{
+    job->counters->of[HOP_LIMIT] += job->work->refused[HOP_LIMIT];
+    job->counters->of[OFF_PATH] += job->work->refused[OFF_PATH];
+    job->counters->of[BLOCKED_OUT] += job->work->refused[BLOCKED_OUT];
+    job->counters->of[STOPPED] += job->work->refused[STOPPED];
+}
+
+INLINE void note_stream(void *streams, __u32 number, const struct channel *channel)
+{
+    struct neighbor_channel stream = {number, *channel};
+
+    if (!bpf_map_lookup_elem(streams, &stream))
+        bpf_map_update_elem(streams, &stream, &stream.asn, BPF_NOEXIST);
 }
 
 INLINE bool ipv4_header_is_sound(struct job *job, __u32 offset)

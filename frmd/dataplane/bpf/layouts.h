@@ -7,6 +7,10 @@
 #define MAX_LANS 128
 #define MAX_BORDERS 16
 #define MAX_COPIES 1024 /* of one packet, into tunnels; also the most next hops */
+#define MAX_PEERS 256
+#define PEER_WORDS (MAX_PEERS / 64)
+#define NO_PEER 0xffffffff
+#define ARRIVALS_CAPACITY 8192
 #define SEEN_CAPACITY 65536
 #define UNWANTED_CAPACITY 1024
 #define UNBOUNDED (1 << 20) /* allocated as it fills; frmd holds the real limit */
@@ -36,6 +40,7 @@ enum counter {
     STOPPED,
     HOP_LIMIT,
     OFF_PATH,
+    OFF_BRANCH,
     REPEATED_HEADER,
     DUPLICATE,
     UNWANTED,
@@ -72,6 +77,7 @@ struct node {
     __u8 has_policy;
     __u8 relays;
     __u32 home_scope; /* IPv6 groups up to this scope stay in the domain */
+    __u32 has_trees;
 };
 
 /* Single words that frmd changes while we run. */
@@ -150,6 +156,33 @@ struct sighting {
     __u32 origin, sender, header, unused;
 };
 
+struct tree_peer {
+    __u32 asn;
+    struct endpoint forwarder;
+};
+
+struct peer_set {
+    __u64 words[PEER_WORDS];
+};
+
+enum range_table { PINS, GROUPS, UNICAST_4, UNICAST_6 };
+
+struct range {
+    __u32 prefix_length;
+    __u32 table;
+    struct address address;
+};
+
+struct rootward {
+    __u32 parent;
+    __u32 also_frm; /* in a pin: FRM alone */
+};
+
+struct source_entry {
+    struct peer_set children, branch;
+    __u32 parent, tapped;
+};
+
 struct counters {
     __u64 of[COUNTER_COUNT];
 };
@@ -172,6 +205,12 @@ MAP(own_addresses, HASH, struct address, __u32, 16, 0);
 MAP(group_rules, LPM_TRIE, struct group_rule, __u32, UNBOUNDED, BPF_F_NO_PREALLOC);
 MAP(stops, HASH, struct neighbor_channel, __u32, 1 << 17, BPF_F_NO_PREALLOC);
 MAP(unwanted, HASH, struct neighbor_channel, __u32, UNWANTED_CAPACITY, 0);
+MAP(tree_peers, ARRAY, __u32, struct tree_peer, MAX_PEERS, 0);
+MAP(peer_slots, HASH, struct address, __u32, MAX_PEERS, 0);
+MAP(ranges, LPM_TRIE, struct range, struct rootward, UNBOUNDED, BPF_F_NO_PREALLOC);
+MAP(shared_entries, LPM_TRIE, struct range, struct peer_set, UNBOUNDED, BPF_F_NO_PREALLOC);
+MAP(source_entries, HASH, struct channel, struct source_entry, 1 << 18, BPF_F_NO_PREALLOC);
+MAP(arrivals, HASH, struct neighbor_channel, __u32, ARRIVALS_CAPACITY, 0);
 MAP(seen, LRU_HASH, struct sighting, __u32, SEEN_CAPACITY, 0);
 
 INLINE void *element(void *array, __u32 index)

@@ -17,7 +17,8 @@
 #define IP_FRAGMENT_BITS 0x3fff
 #define MAX_IP_HEADER 60
 
-#define SHIM_VERSION_AND_TYPE 0x10
+#define SHIM_FOR_FRM 0x10 /* version 1, and the type */
+#define SHIM_FOR_BGMP 0x11
 #define SHIM_FIXED 20
 #define MAX_TREE 512 /* bytes of filter that we handle here */
 #define MIN_HASHES 4
@@ -62,6 +63,8 @@ union ip {
 struct udp {
     __be16 source, destination, length, checksum;
 };
+
+enum course { UP = 1, DOWN = 2, BRANCH = 4 }; /* in the number of a shim for BGMP */
 
 struct shim {
     __u8 hashes_and_length; /* 4 bits each; the length's low bits, in words */

@@ -1,4 +1,4 @@
-"""What one LAN or border wants of one group."""
+"""What one LAN, border or peer wants of one group."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,11 +15,14 @@ class Interest:
         return (source in self.sources) != self.exclude
 
 
-def union(interests: Iterable[Interest]) -> Interest | None:
+EVERYTHING = Interest(exclude=True)
+
+
+def union(interests: Iterable[Interest | None]) -> Interest | None:
     """What any of them wants (RFC 3376 3.2); None if that is nothing."""
     included: frozenset[bytes] = frozenset()
     excluded: frozenset[bytes] | None = None
-    for each in interests:
+    for each in filter(None, interests):
         if not each.exclude:
             included |= each.sources
         else:
