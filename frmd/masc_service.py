@@ -84,7 +84,7 @@ class MascService:
         with contextlib.suppress(Failure):
             self._save()
         self._flush()
-        self._announce(frozenset(block.prefix for block in self.node.ranges))
+        self._announce(frozenset(block.prefix for block in self.node.roots(time.time())))
         self._alarm.set(self._alarm.now() + min(self.node.deadline - time.time(), _LONGEST_PAUSE))
 
     def commit(self, key: Key, lease: Lease | None) -> None:

@@ -67,9 +67,21 @@ class Node:
 
     @property
     def ranges(self) -> list[Block]:
-        """Our domain's space, for its group routes."""
+        """Our domain's space."""
         held = (each for seat, each in self.holdings.items() if seat.role is Role.INTERNAL)
         return merged(holding.block for holdings in held for holding in holdings)
+
+    def roots(self, now: float) -> list[Block]:
+        """The ranges for our group routes. One that a child holds whole is left to it, as two
+        routes of one length would give its groups two roots."""
+        children: dict[int, list[Block]] = {}
+        for entry in self.cache:
+            record = entry.record
+            of_child = entry.under == self.asn != record.domain
+            if of_child and record.kind is Kind.PREFIX_IN_USE and record.expires > now:
+                children.setdefault(record.domain, []).extend(self.cache.standing(entry))
+        whole = {block for blocks in children.values() for block in merged(blocks)}
+        return [block for block in self.ranges if block not in whole]
 
     def claimant(self, role: Role, family: int) -> Claimant:
         return self._claimants[Seat(self.asn, self.node, role, family)]

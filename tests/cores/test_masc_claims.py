@@ -349,3 +349,15 @@ def test_a_neighbour_cannot_fill_the_cache_without_end():
         fields = (START, DAY, WAIT, 7 + number // 300, 9, Block(4, pool.first + number, 1))
         node.receive(world.neighbor("a", "b"), Record(Kind.NEW_CLAIM, Role.SIBLING, *fields), START)
     assert (len(node.cache), node.counters["too_many_records"]) == (300, 100)
+
+
+def test_no_range_has_two_roots_though_a_child_may_hold_all_of_a_parents_prefix():
+    left_to_children = 0
+    for seed in range(6):
+        world = Hierarchy(FIGURE_1[2:], seed=seed)
+        world.run(30 * DAY)
+        roots = [each for node in world.nodes.values() for each in node.roots(world.now)]
+        assert len(roots) == len(set(roots))
+        assert set(roots) == {each for node in world.nodes.values() for each in node.ranges}
+        left_to_children += sum(len(node.ranges) for node in world.nodes.values()) - len(roots)
+    assert left_to_children

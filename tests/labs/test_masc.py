@@ -17,6 +17,7 @@ from frmd import control, paths
 from tests.support.crashes import crash_and_check
 from tests.support.labs import PORT, collect, exacast, lab_up, wait_for
 from tests.support.masc_node import lone_node
+from tests.support.trees import await_tree
 
 POOL = {"pool": "239.192.0.0/14"}
 
@@ -61,12 +62,13 @@ def test_every_domain_leases_apart_and_a_distant_one_knows_only_aggregates(figur
         assert own["source"] == "local"
     wait_for(lambda: grib(bed, "d").keys() == ranges(bed, "a", "d", "e"))
     wait_for(lambda: grib(bed, "f").keys() == ranges(bed, "a", "b", "d", "e", "f"))
+    wait_for(lambda: grib(bed, "b").keys() >= ranges(bed, "f"))
     of_f = str(leases["f"].address)
-    roots = [bed.ask(name, "grib", of_f)["group_routes"][0]["root"] for name in "dgabf"]
-    assert roots == [65001, 65001, 65002, 65006, 65006]
+    routes = [bed.ask(name, "grib", of_f)["group_routes"][0] for name in "dgabf"]
+    assert [route["path"][:1] for route in routes] == [[65001], [65003], [65002], [65006], []]
     assert not any(bed.counted(name, "masc")["notification"] for name in leases)
     with bed.member("d-h1", of_f) as member, bed.sender("f-h1") as sender:
-        bed.await_members(of_f, ["d"], ["f"])
+        await_tree(bed, of_f, "d")
         sender.sendto(b"hello", (of_f, PORT))
         assert collect(member, 1) == [b"hello"]
 
