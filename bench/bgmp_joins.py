@@ -39,13 +39,13 @@ def measure(size: int) -> dict[str, float]:
     numbers = random.Random(size).sample(range(1 << 23), size)
     groups = [(0xEF000000 + 2 * number).to_bytes(4) for number in numbers]
     joins = updates.pack(each for g in groups for each in updates.change(g, None, EVERYTHING))
-    with lab_up(DOMAINS, "ebpf") as bed:
+    with lab_up(DOMAINS, "ebpf", bgmp={"hold_time": 600}) as bed:
         lifecycle.set_node(bed.lab, "peer", "stop")
         (link,) = bed.topology.borders["peer"].sessions
         wait_for(lambda: bed.ask("router", "status")["bgmp_peers_up"] == 1)
         with bed.inside("peer"):
             session = socket.create_connection((str(link.remote.address.ip), BGMP_PORT))
-        session.sendall(frame(Type.OPEN, Open(0, bytes(4)).encode()) + frame(Type.KEEPALIVE))
+        session.sendall(frame(Type.OPEN, Open(600, bytes(4)).encode()) + frame(Type.KEEPALIVE))
         wait_for(lambda: bed.ask("router", "status")["bgmp_peers_up"] == 2)
         pid = bed.ask("router", "status")["pid"]
 

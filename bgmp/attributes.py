@@ -24,6 +24,8 @@ class Kind(IntEnum):
     SOURCE = 3
     FWDR_PREF = 4
     POISON_REVERSE = 5
+    REPEAT = 240
+    """Ours, and optional: there is room again for joins that were refused."""
 
 
 class Mask(IntEnum):
@@ -114,7 +116,7 @@ def _read_all(
         if length < _HEADER.size or length % 4 or at + length > len(data):
             raise Fault.ATTRIBUTE_LENGTH_ERROR.error(data[at:])
         whole, at = data[at : at + length], at + length
-        if whole[2] >= _FIRST_OPTIONAL:
+        if whole[2] >= _FIRST_OPTIONAL and (outer or whole[2] != Kind.REPEAT or length > 4):
             continue
         try:
             attribute, rest = _read_one(whole, outer)

@@ -68,7 +68,7 @@ class Opening:
     def check_open(self, body: bytes) -> Greeting:
         theirs = Open.decode(body)
         identifier, kinds = int.from_bytes(theirs.identifier), dict(theirs.parameters).keys()
-        if theirs.hold_time in (1, 2):
+        if theirs.hold_time < 3:  # with 0, a peer that died would keep its joins for good
             raise Fault.UNACCEPTABLE_HOLD_TIME.error()
         if identifier == self.ours.node or any(not code for code, _ in theirs.capabilities):
             raise Fault.MALFORMED_OPEN.error()

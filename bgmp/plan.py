@@ -77,12 +77,16 @@ def plan(given: Situation) -> Plan:
     relayed = union([*children.values(), _on_tree(others)])
     lans, own = _serve_lans(given, relayed)
     shortcuts = frozenset(own if _on_tree(given.lans) else ())
-    shared = union([relayed, lans])
 
     subscribers: dict[bytes, set[Endpoint]] = {source: set() for source in own}
     for peer, wish in given.peers.items():
         for source in () if wish.exclude else wish.sources:
             subscribers.setdefault(source, set()).add(peer)
+
+    lost = not all(given.toward(source).leads_somewhere for source in subscribers)
+    # With no route to a source, the shared tree still finds it.
+    for_lost = EVERYTHING if lost and given.root.leads_somewhere else None
+    shared = union([relayed, lans, for_lost])
 
     targets = {**given.borders, **children}
     named = {source for wish in targets.values() for source in wish.sources}
@@ -109,7 +113,7 @@ def plan(given: Situation) -> Plan:
     joins = {peer: _only(sources) for peer, sources in asked.items()}
     if parent and given.is_exit and _on_tree(shared):
         joins[parent] = shared
-    inside = union([*children.values(), lans, _only(from_inside)])
+    inside = union([*children.values(), lans, for_lost, _only(from_inside)])
     everyone = frozenset(target for target, wish in targets.items() if wish.exclude)
     has_members = bool(_on_tree(lans))
     return Plan(
@@ -144,7 +148,7 @@ def _serve_lans(given: Situation, relayed: Interest | None) -> tuple[Interest | 
         if given.has_branch(s) or not given.brings(relayed, s)
     }
     if given.root.leads_somewhere and not all(way.leads_somewhere for way in ways.values()):
-        return EVERYTHING, set()  # with no route to a source, the shared tree still finds it
+        return EVERYTHING, set()
     return _only({s for s, way in ways.items() if way.here}), {s for s, w in ways.items() if w.peer}
 
 

@@ -23,6 +23,8 @@ class Route(NamedTuple):
     next_hop: bytes = b""
     internal: bool = False
     """BGP leaves by another border of ours."""
+    detour: tuple[int, ...] = ()
+    """If so, the path of our best external route, for when that border is not there to use."""
     withdrawn: bool = False
 
 

@@ -12,15 +12,20 @@ from bgmp.blocks import Blocks
 from bgmp.plan import Plan, SharedEntry, Situation, plan
 from bgmp.reliance import Reliance
 from bgmp.settings import BgmpTuning
-from bgmp.updates import Membership, Operation, Poison, Preference
+from bgmp.updates import Membership, Operation, Poison, Preference, Repeat
 from bgmp.ways import Neighbor, Way
 from mcastlib.addresses import Channel, Prefix
 from mcastlib.forwarding import Arrival, Endpoint, Rootward, TreeChanges
 from mcastlib.interest import Interest
+from mcastlib.timers import Timers
+
+MOST_IN_UPDATE = 1024
 
 COUNTERS = wishes.COUNTERS | ways.COUNTERS | streams.COUNTERS
+COUNTERS |= {"too_wide": f"a prefix that takes one UPDATE past {MOST_IN_UPDATE:,} entries"}
 
 _PER_TURN = 256
+_REPEAT_INTERVAL = 5.0
 _NO_PLAN = Plan()
 
 Policy = Callable[[int, bool, bytes], bool]
@@ -60,13 +65,21 @@ class Router:
         self._poisoned: dict[bytes, set[tuple[bytes, Endpoint]]] = {}
         self._reliance = Reliance()
         self._outbox: dict[Endpoint, list[Attribute]] = {}
+        self._repeats: Timers[tuple[Endpoint, bool]] = Timers()
+        """When to ask a peer to repeat its joins, or (True) to repeat ours."""
+        self._asked_to_repeat: set[Endpoint] = set()
         self._shared_plan = functools.lru_cache(maxsize=1024)(_itself)
 
     @property
     def deadline(self) -> float:
-        if self._stale or self.ways.rib.changed or any(self._outbox.values()):
+        if (
+            self._stale
+            or self.ways.rib.changed
+            or any(self._outbox.values())
+            or self._asked_to_repeat
+        ):
             return -math.inf
-        return min(self.ways.deadline, self.streams.timers.deadline)
+        return min(self.ways.deadline, self.streams.timers.deadline, self._repeats.deadline)
 
     def root_of(self, group: bytes) -> Way | None:
         """None if BGMP does not carry the group."""
@@ -79,8 +92,7 @@ class Router:
             if preference := self.ways.preference_for(peer, way):
                 outbox.append(updates.preference(prefix, preference))
         # Plans name a peer that has been away only if we have not got round to them since.
-        for group, held in self.plans.items():
-            outbox += _news_for(peer, group, _NO_PLAN, held)
+        self._repeat_joins(peer)
 
     def peer_down(self, peer: Endpoint) -> None:
         del self._outbox[peer]
@@ -91,8 +103,16 @@ class Router:
             self._stale.add(group)
 
     def receive(self, peer: Endpoint, operations: Iterable[Operation]) -> None:
+        """Those of one UPDATE."""
+        room = MOST_IN_UPDATE
         for operation in operations:
+            if (size := updates.size(operation)) > room:
+                self.counters["too_wide"] += 1
+                continue
+            room -= size
             match operation:
+                case Repeat():
+                    self._asked_to_repeat.add(peer)
                 case Membership():
                     self.wishes.apply(peer, operation)
                 case Preference(span, value):
@@ -133,8 +153,10 @@ class Router:
         for prefix in moved:
             self._stale.update(self._reliance.on(prefix))
         self.streams.advance(now)
-        for _ in range(min(_PER_TURN, len(self._stale))):
-            self._replan(self._stale.pop(), changes)
+        self._advance_repeats(now)
+        work = 0
+        while self._stale and work < _PER_TURN:
+            work += self._replan(self._stale.pop(), changes, now)
         for span, entry in self.entries.take_changes().items():
             changes.tables.shared[span.prefix] = (entry.children or None) if entry else None
         for peer, outbox in self._outbox.items():
@@ -143,6 +165,22 @@ class Router:
                 outbox.clear()
         return changes
 
+    def _advance_repeats(self, now: float) -> None:
+        """Each waits a while, so that a peer at its limit costs little."""
+        for peers, ours in ((self.wishes.relieved, False), (self._asked_to_repeat, True)):
+            while peers:
+                if (key := (peers.pop(), ours)) not in self._repeats:
+                    self._repeats.start(key, now + _REPEAT_INTERVAL)
+        for peer, ours in self._repeats.expire(now):
+            if ours and peer in self._outbox:
+                self._repeat_joins(peer)
+            elif peer in self._outbox:
+                self._outbox[peer].append(updates.REPEAT)
+
+    def _repeat_joins(self, peer: Endpoint) -> None:
+        for group, held in self.plans.items():
+            self._outbox[peer] += _news_for(peer, group, _NO_PLAN, held)
+
     def _is_detour(self, arrival: Arrival) -> bool:
         source, group = arrival.channel
         root, shortest = self.root_of(group), self.ways.toward(source).peer
@@ -150,9 +188,6 @@ class Router:
 
     def _hear_poison(self, peer: Endpoint, poison: Poison) -> None:
         """It is kept only while we have joined that source at that peer."""
-        if poison.groups.host_bits + poison.sources.host_bits > wishes.WIDEST_BITS:
-            self.counters["too_wide"] += 1
-            return
         named = {(source, peer) for source in poison.sources.addresses()}
         for group in self.plans.keys() & poison.groups.addresses():
             held = self._poisoned.get(group, set())
@@ -171,13 +206,14 @@ class Router:
             if preference != self.ways.preference_for(peer, old):
                 self._outbox[peer].append(updates.preference(prefix, preference))
 
-    def _replan(self, group: bytes, changes: Changes) -> None:
+    def _replan(self, group: bytes, changes: Changes, now: float) -> int:
+        """Returns the number of entries that it went through."""
         old = self.plans.pop(group, _NO_PLAN)
         new = self._shared_plan(self._plan(group, old))
         if new != _NO_PLAN:
             self.plans[group] = new
         for source in self.streams.of(group).keys() - new.shortcuts:
-            self.streams.drop(Channel(source, group))
+            self.streams.give_up(Channel(source, group), now)
         if still_joined := self._poisoned.pop(group, set()) & _branch_parents(new):
             self._poisoned[group] = still_joined
         if new.shared != old.shared:
@@ -190,6 +226,7 @@ class Router:
         concerned = (old.joins ^ new.joins) | (old.poisons ^ new.poisons)
         for peer in {peer for peer, _ in concerned} & self._outbox.keys():
             self._outbox[peer] += _news_for(peer, group, old, new)
+        return 1 + len(old.sources) + len(new.sources)
 
     def _plan(self, group: bytes, old: Plan) -> Plan:
         peers, borders = self.wishes.groups.get(group, {}), self._borders.get(group, {})

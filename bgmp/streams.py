@@ -13,6 +13,8 @@ COUNTERS = {
     "too_many_branches": "a stream left on the shared tree because of max_branches",
 }
 
+_REST = 60.0
+
 
 class Streams:
     """A stream is taken up once two looks in a row have seen it, and dropped when it falls idle.
@@ -29,7 +31,8 @@ class Streams:
         self._on_change = on_change
         self._counters = counters
         self._groups: dict[bytes, dict[bytes, Endpoint | None]] = {}
-        self._seen_last: Collection[Channel] = ()
+        self._resting: Timers[Channel] = Timers()
+        self._seen_last: set[Channel] = set()
 
     def of(self, group: bytes) -> Mapping[bytes, Endpoint | None]:
         """For each source, the peer whose branch has brought its packets, once one has."""
@@ -38,6 +41,8 @@ class Streams:
     def observe(self, detours: Collection[Channel], by_branch: list[Arrival], now: float) -> None:
         """`detours` have come down the shared tree, though their sources lie another way."""
         idle = now + self._settings.branch_idle
+        for _ in self._resting.expire(now):
+            pass
         for channel in detours:
             source, group = channel
             if channel in self.timers:
@@ -47,7 +52,7 @@ class Streams:
                 self._counters["too_many_branches"] += 1
             elif channel in self._seen_last:
                 self._set(channel, None, idle)
-        self._seen_last = detours
+        self._seen_last = {channel for channel in detours if channel not in self._resting}
         for channel, peer, _ in by_branch:
             if channel in self.timers:
                 self._counters["branches_started"] += not self._groups[channel.group][
@@ -57,9 +62,16 @@ class Streams:
 
     def advance(self, now: float) -> None:
         for channel in self.timers.expire(now):
-            self.drop(channel)
+            self._drop(channel)
 
-    def drop(self, channel: Channel) -> None:
+    def give_up(self, channel: Channel, now: float) -> None:
+        """Its branch is of no use now. That may be the branch's own doing, so it is not tried
+        again at once."""
+        self._drop(channel)
+        self._seen_last.discard(channel)
+        self._resting.start(channel, now + _REST)
+
+    def _drop(self, channel: Channel) -> None:
         self.timers.stop(channel)
         del self._groups[channel.group][channel.source]
         if not self._groups[channel.group]:

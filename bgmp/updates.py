@@ -30,7 +30,20 @@ class Poison(NamedTuple):
     bit: bool
 
 
-Operation = Membership | Preference | Poison
+class Repeat(NamedTuple):
+    """Send all joins again."""
+
+
+Operation = Membership | Preference | Poison | Repeat
+
+REPEAT = Attribute(Kind.REPEAT)
+
+
+def size(operation: Operation) -> int:
+    """The entries that it names, once its prefixes are spelt out."""
+    if isinstance(operation, Membership | Poison):
+        return 1 << operation.groups.host_bits + (operation.sources or Span()).host_bits
+    return 1
 
 
 def operations(
@@ -52,6 +65,8 @@ def operations(
                 yield Membership(outer.kind is Kind.JOIN, its_groups, its_sources)
             elif its_groups and its_sources:
                 yield Poison(its_groups, its_sources, bool(outer.value))
+        if each.kind is Kind.REPEAT:
+            yield Repeat()
         if each.nested:
             yield from operations(each.nested, each, its_groups, its_sources)
 

@@ -25,6 +25,8 @@ COUNTERS = {"too_many_preferences": "a forwarder preference beyond a peer's max_
 
 _NEARNESS_SHIFT = 17
 _LONGEST_PATH = 255
+_SOUND = 1 << 26
+"""In a preference: the route is BGP's choice, and has not been withdrawn."""
 
 
 class Neighbor(NamedTuple):
@@ -42,8 +44,8 @@ class Way(NamedTuple):
     route: Route | None = None
     """None if we have none, though another border may."""
     peer: Endpoint | None = None
-    stands: bool = False
-    """We have a peer of our own on the route's path, and so stand for exit."""
+    candidacy: int = 0
+    """Our preference as the domain's exit; 0 unless we have a peer of our own toward the prefix."""
     settled: bool = True
     """The route has neither just come nor just gone."""
 
@@ -143,10 +145,10 @@ class Ways:
         if way is None or way.route is None:
             return 0
         if self.is_internal(peer):
-            stands = way.stands
-        else:
-            on_link = way.peer and self.neighbors[way.peer].link == self.neighbors[peer].link
-            stands = way.leads_somewhere and not on_link
+            return way.candidacy
+        on_link = way.peer and self.neighbors[way.peer].link == self.neighbors[peer].link
+        by_detour = 0 < way.candidacy < _SOUND
+        stands = way.leads_somewhere and not (on_link or by_detour or way.route.withdrawn)
         return self._preference(way.route) if stands else 0
 
     def advance(self, now: float, most: int) -> Iterator[tuple[Prefix, Way | None, Way | None]]:
@@ -177,13 +179,19 @@ class Ways:
         route = self.rib.best(prefix)
         if route and not route.hops:
             return Way(prefix, route)
-        ours = self._external_peer(prefix, route) if route else None
         ballots = [each for each in self._ballots(prefix) if self.is_internal(each[2])]
+        candidacy = 0
+        if route and (ours := self._external_peer(prefix, route)):
+            candidacy = self._preference(route)
+        elif route and (
+            ours := self._external_peer(prefix, detour := route._replace(hops=route.detour))
+        ):
+            candidacy = self._preference(detour) & ~_SOUND
         if route and ours:
-            ballots.append((self._preference(route), -self._identifier, ours))
+            ballots.append((candidacy, -self._identifier, ours))
         if not ballots:
             return route and Way(prefix, route)
-        return Way(prefix, route, max(ballots)[2], stands=ours is not None)
+        return Way(prefix, route, max(ballots)[2], candidacy)
 
     def _external_peer(self, prefix: Prefix, route: Route) -> Endpoint | None:
         for asn in route.hops:
@@ -213,4 +221,5 @@ class Ways:
     def _preference(self, route: Route) -> int:
         in_mrib = route.table is not Table.UNICAST or not route.hops
         nearness = in_mrib << 8 | max(0, _LONGEST_PATH - len(route.hops))
-        return nearness << _NEARNESS_SHIFT | (not route.internal) << 16 | self._settings.preference
+        rest = (not route.internal) << 16 | self._settings.preference
+        return _SOUND * (not route.withdrawn) | nearness << _NEARNESS_SHIFT | rest

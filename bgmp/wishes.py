@@ -12,14 +12,12 @@ from mcastlib.addresses import is_routable_group, is_source_specific
 from mcastlib.forwarding import Endpoint
 from mcastlib.interest import EVERYTHING, Interest
 
-WIDEST_BITS = 8
 MAX_SOURCES = 1024
 
 COUNTERS = {
     "joins_received": "a group or source that a peer has joined",
     "prunes_received": "a group or source that a peer has pruned",
     "too_many_joins": f"one beyond the peer's max_joins, or {MAX_SOURCES:,} sources of a group",
-    "too_wide": f"a join or prune of more than {1 << WIDEST_BITS} addresses at once",
     "unroutable_join": "a join of a link-local group, or of all sources of a source-specific one",
 }
 
@@ -33,6 +31,9 @@ class Wishes:
         self.groups: dict[bytes, dict[Endpoint, Interest]] = {}
         self.held: Counter[Endpoint] = Counter()
         """The groups and sources that each peer has us keep."""
+        self.relieved: set[Endpoint] = set()
+        """Peers that we have refused something, and that have since made room."""
+        self._refused: set[Endpoint] = set()
         self._max_joins = max_joins
         self._on_change = on_change
         self._counters = counters
@@ -42,9 +43,6 @@ class Wishes:
 
     def apply(self, peer: Endpoint, operation: Membership) -> None:
         join, groups, sources = operation
-        if groups.host_bits + (sources.host_bits if sources else 0) > WIDEST_BITS:
-            self._counters["too_wide"] += 1
-            return
         for group in groups.addresses():
             if not is_routable_group(group) or (sources is None and is_source_specific(group)):
                 self._counters["unroutable_join"] += join
@@ -58,6 +56,8 @@ class Wishes:
         for group in [group for group, wishes in self.groups.items() if peer in wishes]:
             self._set(peer, group, None)
             self._widths.pop((peer, group), None)
+        self._refused.discard(peer)
+        self.relieved.discard(peer)
 
     def _change_group(self, peer: Endpoint, group: bytes, join: bool, width: int) -> None:
         wish = self.groups.get(group, {}).get(peer)
@@ -83,7 +83,11 @@ class Wishes:
         held = self.held[peer] + _weight(wish) - _weight(wishes.get(peer))
         if held > self._max_joins or (wish and len(wish.sources) > MAX_SOURCES):
             self._counters["too_many_joins"] += 1
+            self._refused.add(peer)
             return False
+        if peer in self._refused and held < self.held[peer]:
+            self._refused.remove(peer)
+            self.relieved.add(peer)
         self.held[peer] = held
         self._on_change(group)
         if wish:

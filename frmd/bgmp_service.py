@@ -90,7 +90,11 @@ class BgmpService:
 
     def source_route_changed(self, prefix: Prefix, mrib: bool, route: SourceRoute | None) -> None:
         table = Table.MULTICAST if mrib else Table.UNICAST
-        ours = Route(table, route.hops, route.peer.packed, route.internal) if route else None
+        ours = (
+            Route(table, route.hops, route.peer.packed, route.internal, route.detour)
+            if route
+            else None
+        )
         self.router.ways.rib.set_source_route(prefix, table, ours)
         self._wake()
 
@@ -162,6 +166,7 @@ class BgmpService:
                     each.hops,
                     each.peer.packed if each.peer else b"",
                     each.internal,
+                    each.detour,
                 )
                 for each in self._grib.routes
             }

@@ -128,6 +128,8 @@ class GroupRoute:
     source: Literal["local", "nlri", "attribute"]
     internal: bool = False
     """It leaves by another border of ours."""
+    detour: tuple[int, ...] = ()
+    """If so, the path of the best route that leaves by us."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -137,3 +139,4 @@ class SourceRoute:
     hops: tuple[int, ...]
     peer: Address
     internal: bool
+    detour: tuple[int, ...]

@@ -59,6 +59,8 @@ class Speaker(ABC):
         self.counters: Counter[str] = Counter()
         self._internal = {session.address for session in (*settings.borders, *settings.routers)}
         self._borders = {session.address for session in settings.borders}
+        self._detours: dict[Prefix, tuple[int, ...]] = {}
+        """Where the best route leaves by another border, the best path that leaves by us."""
         self._covered: frozenset[Prefix] = frozenset()
         self._codes = settings.attribute_codes
         self._communities = settings.packed_carrier_communities
@@ -145,7 +147,8 @@ class Speaker(ABC):
     def source_route(self, prefix: Prefix) -> SourceRoute | None:
         if (best := self.best.get(prefix)) is None:
             return None
-        return SourceRoute(best.attributes.path.hops, best.peer, best.peer in self._borders)
+        internal, detour = best.peer in self._borders, self._detours.get(prefix, ())
+        return SourceRoute(best.attributes.path.hops, best.peer, internal, detour)
 
     @abstractmethod
     def _import(self, route: Route) -> Route | None:
@@ -168,7 +171,7 @@ class Speaker(ABC):
             offers = []
         best = self._best_of(offers) if offers else None
         self._select_carrier(prefix, offers, best)
-        if best != self.best.get(prefix):
+        if self._select_detour(prefix, offers, best) or best != self.best.get(prefix):
             if best is None:
                 del self.best[prefix]
             else:
@@ -181,15 +184,23 @@ class Speaker(ABC):
                 prefix, prefix in self._own or bool(best and not best.attributes.path.hops)
             )
 
+    def _select_detour(self, prefix: Prefix, offers: list[Route], best: Route | None) -> bool:
+        """Says whether it has changed."""
+        before = self._detours.pop(prefix, None)
+        if best and best.peer in self._borders:
+            ours = [route for route in offers if route.peer not in self._borders]
+            self._detours |= {prefix: self._best_of(ours).attributes.path.hops} if ours else {}
+        return self._detours.get(prefix) != before
+
     def _select_group_routes(self, prefix: Prefix, best: Route | None) -> None:
         routes: tuple[GroupRoute, ...] = ()
         hops = best.attributes.path.hops if best else ()
-        internal = bool(best and best.peer in self._borders)
+        via = bool(best and best.peer in self._borders), self._detours.get(prefix, ())
         if best and prefix.is_multicast:
-            routes = (GroupRoute(prefix, hops, best.peer, "nlri", internal),)
+            routes = (GroupRoute(prefix, hops, best.peer, "nlri", *via),)
         elif best and (listed := self._listed_ranges(best.attributes)):
             routes = tuple(
-                GroupRoute(each, hops, best.peer, "attribute", internal) for each in listed.ranges
+                GroupRoute(each, hops, best.peer, "attribute", *via) for each in listed.ranges
             )
         elif best and best.attributes.value_of(self._codes.ranges) is not None:
             self.counters["bad_group_ranges"] += 1

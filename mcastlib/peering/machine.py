@@ -19,6 +19,8 @@ from mcastlib.timers import NEVER
 _HOLD_TIMER_EXPIRED = 4
 _OPEN_HOLD_TIME = 240
 _MOST_DOUBLINGS = 5
+_STABLE_AFTER = 10
+"""Times `connect_retry`: a session that has lasted so long wipes the errors before it."""
 
 
 class State(StrEnum):
@@ -111,6 +113,7 @@ class _Connection:
     keepalive_due: float = NEVER
     hold_time: int = _OPEN_HOLD_TIME
     node: int = 0
+    established_at: float = NEVER
     unread: bytearray = field(default_factory=bytearray)
 
 
@@ -230,7 +233,7 @@ class Peering:
         elif kind is Type.UPDATE:
             self.actions.append(Update(body))
         elif before is State.OPEN_CONFIRM:
-            self._errors, self.last_error = 0, None
+            connection.established_at, self.last_error = now, None
             self.actions.append(Up(connection.node))
         connection.state = _TRANSITIONS[before, kind]
 
@@ -272,6 +275,8 @@ class Peering:
         self.actions.append(Close(connection.link))
         if connection.state is State.ESTABLISHED:
             self.actions.append(Down(reason))
+        if now > connection.established_at + _STABLE_AFTER * self._connect_retry:
+            self._errors = 0
         if error:
             self._wait(State.IDLE, self._connect_retry / 2 * 2**self._errors, now)
             self._errors = min(self._errors + 1, _MOST_DOUBLINGS)

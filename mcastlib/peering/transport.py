@@ -29,6 +29,8 @@ MOST_UNSENT = 16 << 20
 
 _TCP_MD5SIG = 14
 _LOG_INTERVAL = 10.0
+_READ_SIZE = 16 << 10
+"""Taken from one peer before timers and the others get their turn."""
 
 log = logging.getLogger(__name__)
 
@@ -190,18 +192,22 @@ class Transport:
         return [peer for peer in self._peers if [peer.address, peer.local_address] == ends]
 
 
-class _Link(asyncio.Protocol):
+class _Link(asyncio.BufferedProtocol):
     def __init__(self, owner: Transport, peer: Peer | None = None) -> None:
         self.peer = peer
         self.opening = b""
         self._owner = owner
+        self._buffer = bytearray(_READ_SIZE)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         self._owner._made(self)
 
-    def data_received(self, data: bytes) -> None:
-        self._owner._heard(self, data)
+    def get_buffer(self, sizehint: int) -> bytearray:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._owner._heard(self, bytes(self._buffer[:nbytes]))
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._owner._lost(self)

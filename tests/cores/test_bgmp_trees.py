@@ -246,7 +246,7 @@ def test_what_one_peer_can_have_us_keep_is_limited():
     b2 = (2, 2)
     forest = joined([(A, B), (B, C), (b2, D)], max_joins=3, max_preferences=5)
     router = forest.borders[B].router
-    spans = ["239.192.0.0/30", "239.193.0.0/23", "224.0.0.5", "232.1.1.1"]
+    spans = ["239.192.0.0/30", "239.193.0.0/21", "224.0.0.5", "232.1.1.1"]
     router.receive(forwarder(C), [Membership(True, Span.of(ip_network(s))) for s in spans])
     router.receive(forwarder(A), [Membership(True, Span.of(GROUP))])
     router.receive(forwarder(b2), [Preference(Span.of(bytes((9, 0, 0, n))), 1) for n in range(6)])
@@ -297,3 +297,70 @@ def test_pins_and_what_a_default_route_does_not_cover():
         table.set(ip_network(prefix), prefix)
     groups = ("234.1.1.1", "239.1.1.1", "239.2.1.1", "238.1.1.1")
     assert [table.root_of(packed(g)) for g in groups] == ["0.0.0.0/0", None, "239.0.0.0/8", None]
+
+
+def test_one_update_cannot_name_more_than_its_share():
+    router, groups = joined(CHAIN).borders[B].router, Span.of(ip_network("232.1.1.0/24"))
+    sources = (Span.of(bytes((10, 1, 0, n))) for n in range(250))
+    router.receive(forwarder(C), [Membership(True, groups, each) for each in sources])
+    assert (router.wishes.held[forwarder(C)], router.counters["too_wide"]) == (1024, 246)
+
+
+def test_a_join_that_was_refused_is_repeated_when_there_is_room():
+    groups = [GROUP[:3] + bytes([n]) for n in (10, 20)]
+    forest = joined(CHAIN, max_joins=2)
+    for name, group in [(C, groups[0]), (C, groups[1]), (B, GROUP)]:
+        forest.want(name, group)
+        forest.settle()
+    assert not forest.send(A, GROUP).delivered
+    forest.want(C, groups[0], None)
+    for _ in range(2):
+        forest.settle(5)
+    assert forest.send(A, GROUP).delivered == {B: 1}
+
+
+def test_an_exit_that_fails_is_replaced_though_bgp_still_leaves_by_it():
+    b2 = (2, 2)
+    forest = joined([(A, B), (A, C), (C, b2)], b2)
+    route = Route(Table.MULTICAST, (1,), internal=True, detour=(3, 1))
+    forest.borders[b2].router.ways.rib.set_group_routes({RANGE: route}, forest.now)
+    forest.settle()
+    assert forest.send(A, GROUP).domains == {1, 2}
+    for other in (A, b2):
+        forest.set_session(frozenset((B, other)), False)
+    forest.settle()
+    assert forest.send(A, GROUP).copies == [(A, C, DOWN), (C, b2, DOWN)]
+
+
+def test_a_border_with_no_route_to_a_source_takes_it_from_the_shared_tree():
+    forest = joined(CHAIN, C, interest=only(A))
+    rib = forest.borders[B].router.ways.rib
+    rib.set_source_route(ip_network("10.1.0.0/16"), Table.MULTICAST, None)
+    forest.settle()
+    assert forest.send(A, GROUP).copies == [(A, B, DOWN), (B, C, BRANCH)]
+
+
+def test_a_designated_forwarder_steps_down_as_soon_as_its_route_is_withdrawn():
+    on_link = list(itertools.combinations([B, C, D], 2))
+    links = dict.fromkeys(map(frozenset, on_link), "x")
+    forest = joined([(A, B), (A, C), *on_link], D, links=links)
+    assert (B, D, DOWN) in forest.send(A, GROUP).copies
+    forest.borders[B].router.ways.rib.set_group_routes({}, forest.now)
+    forest.settle()
+    assert forest.send(A, GROUP).copies == [(A, C, DOWN), (C, D, DOWN)]
+
+
+def test_a_branch_that_undoes_its_own_use_is_not_tried_again_at_once():
+    """B's way to the source in E is by D and C, which un-prune it on the shared tree for B."""
+    forest = Forest([*CHAIN, (B, D), (C, E), (A, E)], 1)
+    forest.hidden[RANGE] |= {frozenset((B, D)), frozenset((C, E))}
+    forest.start().want(B, GROUP)
+    forest.want(D, GROUP, Interest(True, only(E).sources))
+    rib = forest.borders[B].router.ways.rib
+    rib.set_source_route(
+        ip_network("10.5.0.0/16"), Table.MULTICAST, Route(Table.MULTICAST, (4, 3, 5))
+    )
+    forest.settle()
+    before = forest.borders[D].router.counters["joins_received"]
+    assert all(each.delivered == {B: 1} for each in forest.stream(E, GROUP, looks=20))
+    assert forest.borders[D].router.counters["joins_received"] == before + 1

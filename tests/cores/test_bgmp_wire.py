@@ -197,7 +197,7 @@ def test_any_update_is_understood_or_refused(body):
     assert attributes.decode(b"".join(map(Attribute.encode, read))) == (read, [])
     wishes = Wishes(100, lambda _: None, Counter())
     for operation in updates.operations(read):
-        if isinstance(operation, Membership):
+        if isinstance(operation, Membership) and updates.size(operation) < 1024:
             wishes.apply("peer", operation)
     assert wishes.held["peer"] <= 100
 
@@ -257,6 +257,7 @@ def an_open(hold_time=30, identifier="192.0.2.1", parameters=()):
         (an_open(identifier="192.0.2.5"), "0200"),
         (an_open(parameters=((1, b"\0"),)), "0205"),
         (an_open(hold_time=2), "0206"),
+        (an_open(hold_time=0), "0206"),
         (KEEPALIVE, "0500"),
     ],
 )
@@ -286,3 +287,14 @@ def test_of_two_connections_the_higher_identifiers_stays(identifier, closed):
     peering.received("theirs", an_open(identifier=identifier), 0)
     assert machine.Send(closed, Opening.cease.encode()) in peering.actions
     assert [a.link for a in peering.actions if isinstance(a, machine.Close)] == [closed]
+
+
+def test_the_pause_doubles_for_a_peer_that_errs_in_each_session():
+    peering, pauses = Peering(Opening(packed("192.0.2.5"), 90), 120), []
+    for now, lasts in ((0, 1), (1000, 1), (2000, 1), (3000, 1300)):
+        peering.advance(now)
+        peering.connected("link", True, now)
+        peering.received("link", an_open() + KEEPALIVE, now)
+        peering.complain(Fault.MALFORMED_ATTRIBUTE_LIST.notification(), now + lasts)
+        pauses.append(peering.deadline - now - lasts)
+    assert all(0.75 <= p / most <= 1 for p, most in zip(pauses, (60, 120, 240, 60), strict=True))

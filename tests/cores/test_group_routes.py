@@ -8,6 +8,8 @@ from exacast_bgp.attributes import FrmValues, MalformedAttribute
 from exacast_bgp.grib import GroupRib
 from exacast_bgp.ranges import GroupRanges
 from exacast_bgp.routes import GroupRoute, RawAttribute
+from exacast_bgp.settings import BgpSettings
+from exacast_bgp.standalone import StandaloneSpeaker
 from tests.support.build import packed
 from tests.support.speakers import PARAM, RELATIONS, P, address, hear, speaker_with
 
@@ -109,3 +111,20 @@ def test_the_grib_takes_the_longest_match_and_leaves_out_what_a_parent_covers():
         wide,
         None,
     ]
+
+
+def test_a_route_that_leaves_by_another_border_names_our_own_way_too():
+    ends = {"local_address": address(1), "group_routes": True}
+    settings = BgpSettings(
+        neighbors=[ends | {"address": address(6), "asn": 6, "relation": "provider"}],
+        borders=[ends | {"address": address(8)}],
+    )
+    for prefix, mrib in ((WIDE, False), (P, True)):
+        speaker = StandaloneSpeaker(1, settings, mrib)
+        for peer, path in ((8, [9]), (6, [6, 9])):
+            speaker.session_up(address(peer))
+            speaker.best_changed.clear()
+            hear(speaker, peer, *path, prefix=prefix)
+        assert speaker.best_changed == {prefix}
+        route = speaker.source_route(P) if mrib else speaker.group_routes[WIDE][0]
+        assert (route.hops, route.internal, route.detour) == ((9,), True, (6, 9))
