@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard frmd/dataplane/bpf/*.[ch])
 
-.PHONY: demo test lint format bench system-packages clean
+.PHONY: demo test lint format generated bench system-packages clean
 
 demo: $(VENV)/.installed
 	$(BIN)/exacast demo
@@ -20,6 +20,9 @@ lint: $(VENV)/.installed-dev
 format: $(VENV)/.installed-dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+
+generated: $(VENV)/.installed-dev
+	$(BIN)/python -m exacast.reference
 
 bench: system-packages $(VENV)/.installed-dev
 	$(BIN)/python -m bench.join_latency

@@ -14,10 +14,16 @@ MAX_PEERS = 256
 
 class BgmpPeer(TcpSession):
     asn: Asn
+    """Its domain."""
     port: Port = PORT
+    """The port to connect to."""
     forwarder: AddressValue | None = None
+    """Its first forwarder of one of our families, if that is not its `address`. Packets go to it,
+    and are taken only from it."""
     forwarder_port: Port | None = None
+    """That forwarder's port, if not our own `frm.port`."""
     link: Annotated[str, Field(min_length=1)] | None = None
+    """A name for the [shared link](bgmp.md#shared-links) that it is on."""
 
     @property
     def data_address(self) -> Address:
@@ -28,17 +34,30 @@ class BgmpTuning(Section):
     """The keys that do not name a particular node, and so may stand in a lab file too."""
 
     ranges: GroupList = ()
+    """Ranges of groups that are rooted here, besides those from MASC."""
     always: GroupList = ()
+    """Ranges that BGMP carries, whatever the group routes say."""
     never: GroupList = ()
+    """Ranges that FRM carries, whatever they say."""
     handover: Annotated[Number, Field(ge=0, le=3600)] = 30.0
+    """How long senders use both protocols after a group route comes or goes."""
     source_branches: bool = True
+    """Start branches for streams that come by a detour."""
     branch_idle: Annotated[Number, Field(ge=2, le=86400)] = 10.0
+    """How long such a branch lasts without a packet."""
     preference: Annotated[Count, Field(ge=1, le=0xFFFF)] = 100
+    """From 1 to 65,535. Of equally near borders, the highest is the exit or designated
+    forwarder."""
     max_branches: Annotated[Count, Field(ge=1, le=8192)] = 1024
+    """The most such branches, up to 8,192."""
     max_joins: Annotated[Count, Field(ge=1)] = 250_000
+    """The groups and sources that each peer may have us keep."""
     max_preferences: Annotated[Count, Field(ge=1)] = 250_000
+    """The prefixes for which each peer may stand in an election."""
     hold_time: Annotated[Count, Field(ge=3, le=0xFFFF)] = 90
+    """How long a silent peer is given."""
     connect_retry: Annotated[Number, Field(gt=0)] = 10.0
+    """Between attempts to connect; after errors, as for MASC."""
 
     @property
     def pins(self) -> dict[Prefix, bool]:
@@ -60,6 +79,7 @@ class BgmpTuning(Section):
 class BgmpSettings(BgmpTuning):
     peers: tuple[BgmpPeer, ...] = ()
     listen_port: Port = PORT
+    """The TCP port that we listen on."""
 
     @model_validator(mode="after")
     def _peers_differ(self) -> Self:

@@ -2,26 +2,27 @@
 
 from pathlib import Path
 
+from bgmp.settings import BgmpTuning
 from exacast.lab.configs import FRM_TIMERS, IGMP_TIMERS, given, node_config
 from exacast.lab.hierarchy import MASC_TIMERS
+from exacast.lab.peerings import BGMP_TIMERS
 from exacast.lab.spec import LabSpec
 from exacast.lab.topology import Topology
 from frmd.config import NodeConfig
 from frmd.control import Report
 from frmd.paths import DEFAULT_RUN_DIR
-from mcastlib.settings import read_toml, validate
+from mcastlib.settings import validate
+from mcastlib.toml_file import TomlFile
 
 
 def check(path: Path) -> Report:
     """The file's kind, its effective settings with secrets masked, and any warnings."""
-    table = read_toml(path)
-    return (
-        _check_lab(path, table) if table.keys() & {"domains", "name"} else _check_node(path, table)
-    )
+    file = TomlFile(path)
+    return _check_lab(file) if file.table.keys() & {"domains", "name"} else _check_node(file)
 
 
-def _check_node(path: Path, table: Report) -> Report:
-    config = validate(NodeConfig, table, path)
+def _check_node(file: TomlFile) -> Report:
+    config = validate(NodeConfig, file.table, file)
     settings = config.model_dump(mode="json", exclude_none=True)
     if config.frm:
         settings["frm"]["forwarder"] = str(config.frm.address)
@@ -31,19 +32,24 @@ def _check_node(path: Path, table: Report) -> Report:
     return {"kind": "node", "settings": settings, "warnings": config.warnings()}
 
 
-def _check_lab(path: Path, table: Report) -> Report:
-    spec = validate(LabSpec, table, path)
+def _check_lab(file: TomlFile) -> Report:
+    spec = validate(LabSpec, file.table, file)
     topology = Topology(spec)
     settings = spec.model_dump(mode="json", exclude_none=True)
     for section, timers in (("frm", FRM_TIMERS), ("igmp", IGMP_TIMERS)):
         settings[section] |= timers | given(getattr(spec, section))
     for name, domain in spec.domains.items():
-        settings["domains"][name] |= {"frm": given(domain.frm), "masc": given(domain.masc)}
+        settings["domains"][name] |= {
+            key: given(getattr(domain, key)) for key in ("frm", "masc", "bgmp")
+        }
     if spec.masc:
         settings["masc"] |= MASC_TIMERS | given(spec.masc)
+    if spec.runs_bgmp:
+        tuning = spec.bgmp or BgmpTuning()
+        settings["bgmp"] = tuning.model_dump(mode="json") | BGMP_TIMERS | given(tuning)
     for name in topology.daemons:
         validate(
-            NodeConfig, node_config(topology, name, DEFAULT_RUN_DIR, "auto"), f"{path}: {name}"
+            NodeConfig, node_config(topology, name, DEFAULT_RUN_DIR, "auto"), f"{file}: {name}"
         )
     warnings = [
         f"policy gives {name} no route to {', '.join(sorted(cut_off))}"

@@ -24,9 +24,13 @@ from migp.igmp.settings import IgmpSettings
 
 class NodeConfig(Section):
     version: Literal[1] = 1
+    """The version of this format."""
     asn: Asn
+    """Our AS."""
     run_dir: Path = DEFAULT_RUN_DIR
+    """Holds the sockets, the lock and ExaBGP's generated configuration."""
     log_level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] = "info"
+    """`debug`, `info`, `warning` or `error`. The log goes to standard error."""
     frm: FrmSettings | None = None
     masc: MascSettings | None = None
     bgmp: BgmpSettings | None = None

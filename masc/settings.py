@@ -53,7 +53,7 @@ def _one_or_more(value: object) -> object:
 
 Ranges = Annotated[
     tuple[Annotated[PrefixValue, AfterValidator(_can_be_shared)], ...],
-    BeforeValidator(_one_or_more),
+    BeforeValidator(_one_or_more, json_schema_input_type=str | list[str]),
     Field(max_length=64),
 ]
 _Lifetime = Annotated[Duration, Field(le=LONGEST_LIFETIME)]
@@ -61,28 +61,49 @@ _Lifetime = Annotated[Duration, Field(le=LONGEST_LIFETIME)]
 
 class MascPeer(TcpSession):
     asn: Asn
+    """Its domain."""
     role: Annotated[Literal["parent", "child", "sibling", "internal"], AnyCase]
+    """What it is to us: `parent`, `child`, `sibling` or `internal`."""
     common_parent: Asn | None = None
+    """For a sibling, if we have several parents. List it once for each that we share."""
     port: Port = PORT
+    """The port to connect to."""
 
 
 class MascTuning(Section):
     exchange: Ranges = ()
+    """Top-level domains only: the part of the pool to claim from, if not the whole."""
     wait: _Lifetime = 2 * _DAY
+    """From a claim to holding the prefix: 48 hours."""
     claim_delay: Annotated[Number, Field(gt=0)] = 600.0
+    """The longest random delay before a claim."""
     clock_skew: _Lifetime = _DAY
+    """How far clocks may differ. Records are kept this much longer."""
     long_claim: _Lifetime = 180 * _DAY
+    """The lifetime of our prefixes: 180 days. At least 10 waits, and at most half a year."""
     short_claim: _Lifetime = 14 * _DAY
+    """That of prefixes which only short leases need: 14 days. At least 4 waits."""
     long_lease: _Lifetime = 30 * _DAY
+    """The lifetime of a long lease that names none: 30 days."""
     short_lease: _Lifetime = _DAY
+    """That of any other: a day."""
     min_space: Annotated[Count, Field(ge=1)] = 256
+    """The least that we hold or claim, a power of two."""
     grow_at: Annotated[Number, Field(ge=0.1, le=1)] = 0.9
+    """The share in use at which we claim more."""
     child_limit: Annotated[Count, Field(ge=0)] = 1 << 16
+    """What each child may hold and claim."""
     loan_limit: Annotated[Count, Field(ge=0)] = 256
+    """What each child may borrow."""
     max_leases: Annotated[Count, Field(ge=1)] = 100_000
+    """The most leases that we hold."""
     max_records: Annotated[Count, Field(ge=1)] = 20_000
+    """The most claims and prefixes that we keep, ours and others'."""
     hold_time: Annotated[Count, Field(ge=3, le=0xFFFF)] = 240
+    """How long a silent peer is given."""
     connect_retry: Annotated[Number, Field(gt=0)] = 120.0
+    """Between attempts to connect. After an error a peer is refused for half of this, doubling up
+    to 16 times this until a session has lasted 10 times this."""
 
     @property
     def claim_time(self) -> float:
@@ -99,10 +120,15 @@ class MascTuning(Section):
 
 class MascSettings(MascTuning):
     pool: Annotated[Ranges, Field(min_length=1)]
+    """A range of groups, or a list, of either family. The same in every domain."""
     peers: tuple[MascPeer, ...] = ()
     parents: tuple[Asn, ...] = ()
+    """Our domain's parents besides those among the peers, for a node that reaches them only through
+    internal peers."""
     database: Path = Path("/var/lib/exacast/masc.db")
+    """It keeps the node's ID, which is the router ID at its first start."""
     listen_port: Port = PORT
+    """The TCP port that we listen on."""
 
     @property
     def all_parents(self) -> list[int]:

@@ -10,7 +10,8 @@ host        joining groups as a host does
 peering/    BGP-like sessions over TCP
 timers      deadlines for cores that read no clock
 alarm       those deadlines, driven from asyncio
-settings    TOML files read into models, with errors a person can act on
+toml_file   TOML files as people save them
+settings    those files read into models, with errors a person can act on
 messages    typed records as JSON lines, for our Unix sockets
 errors      the two ways a command can fail
 """

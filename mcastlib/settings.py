@@ -1,9 +1,8 @@
-"""TOML files read into models, with errors that name the file, the key and the mend."""
+"""TOML files read into models, with errors that name the file, the line, the key and the mend."""
 
-import codecs
 import difflib
+import os
 import re
-import tomllib
 import typing
 from ipaddress import ip_address, ip_network
 from pathlib import Path
@@ -26,9 +25,11 @@ from pydantic_core import ErrorDetails
 
 from mcastlib.addresses import Address, Prefix
 from mcastlib.errors import BadInput
+from mcastlib.toml_file import Fraction, TomlFile
 
 _AS_TRANS = 23456
-_LARGEST_FILE = 16 << 20
+_MOST_PROBLEMS = 20
+_NAMED_KEY = re.compile(r"([a-z_]+(?:\.[\w-]+)*): (.*)", re.DOTALL)
 _LONGEST_MD5_KEY = 80
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
@@ -44,8 +45,7 @@ Model = TypeVar("Model", bound=Section)
 
 def _read_asn(value: object) -> object:
     """Take `65001`, `"AS65001"` and `"1.10"` (RFC 5396)."""
-    if isinstance(value, float):
-        raise ValueError('put a dotted AS number in quotes, like "1.10": bare, it is a fraction')
+    value = value.written if isinstance(value, Fraction) else value
     if not isinstance(value, str):
         return value
     parts = re.fullmatch(r"(?:AS)?(?:(\d+)\.)?(\d+)", value.strip(), re.IGNORECASE | re.ASCII)
@@ -103,27 +103,60 @@ Count = Annotated[int, Field(strict=True)]
 Number = Annotated[float, Field(strict=True)]
 Port = Annotated[Count, Field(ge=1, le=0xFFFF)]
 Asn = Annotated[
-    Count, Field(ge=1, lt=0xFFFFFFFF), BeforeValidator(_read_asn), AfterValidator(_refuse_as_trans)
+    Count,
+    Field(ge=1, lt=0xFFFFFFFF),
+    BeforeValidator(_read_asn, json_schema_input_type=int | float | str),
+    AfterValidator(_refuse_as_trans),
 ]
-AddressValue = Annotated[Address, PlainValidator(_read_address), PlainSerializer(str)]
-PrefixValue = Annotated[Prefix, PlainValidator(_read_prefix), PlainSerializer(str)]
+AddressValue = Annotated[
+    Address, PlainValidator(_read_address, json_schema_input_type=str), PlainSerializer(str)
+]
+PrefixValue = Annotated[
+    Prefix, PlainValidator(_read_prefix, json_schema_input_type=str), PlainSerializer(str)
+]
 GroupList = Annotated[
     tuple[Annotated[PrefixValue, AfterValidator(_check_groups)], ...], Field(max_length=1024)
 ]
-Duration = Annotated[Count, Field(ge=1), BeforeValidator(read_duration)]
+Duration = Annotated[
+    Count, Field(ge=1), BeforeValidator(read_duration, json_schema_input_type=int | str)
+]
 
 
 class TcpSession(Section):
     """The keys that every kind of peer has."""
 
     address: AddressValue
+    """The other end of the session."""
     local_address: AddressValue
+    """Our end."""
     password: SecretStr | None = None
+    """For TCP MD5, up to 80 bytes."""
+    password_file: Path | None = Field(default=None, exclude=True)
+    """A file that holds the password instead. A relative name is a systemd credential."""
     passive: bool = False
+    """Only listen. Otherwise we connect, and listen too except as a sidecar."""
 
     @property
     def md5_key(self) -> bytes | None:
         return self.password.get_secret_value().encode() if self.password else None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_password_file(cls, table: object) -> object:
+        if not isinstance(table, dict) or not isinstance(name := table.get("password_file"), str):
+            return table
+        if "password" in table:
+            raise ValueError("password_file: give this or password, not both")
+        path = Path(os.environ.get("CREDENTIALS_DIRECTORY", ""), name)
+        if not path.is_absolute():
+            raise ValueError(f"password_file: outside systemd, give an absolute path for {name}")
+        try:
+            with path.open(encoding="utf-8-sig") as file:
+                return table | {"password": file.read(2 * _LONGEST_MD5_KEY).rstrip("\n")}
+        except OSError as error:
+            raise ValueError(f"password_file: cannot read {path}: {error.strerror}") from None
+        except ValueError:
+            raise ValueError(f"password_file: {path} is not UTF-8 text") from None
 
     @field_validator("password")
     @classmethod
@@ -143,21 +176,7 @@ class TcpSession(Section):
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(_LARGEST_FILE + 1)
-    except OSError as error:
-        raise BadInput(f"cannot read {path}: {error.strerror}") from None
-    if len(raw) > _LARGEST_FILE:
-        raise BadInput(f"{path} is over {_LARGEST_FILE >> 20} MiB; is it the right file?")
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise BadInput(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
-    except tomllib.TOMLDecodeError as error:
-        raise BadInput(f"{path} is not valid TOML: {error}") from None
+    return TomlFile(path).table
 
 
 def validate(model: type[Model], table: dict[str, Any], origin: object) -> Model:
@@ -167,12 +186,14 @@ def validate(model: type[Model], table: dict[str, Any], origin: object) -> Model
     except ValidationError as error:
         # A default that follows from other keys fails with them, which is no problem of its own.
         problems = [each for each in error.errors() if each["type"] != "default_factory_not_called"]
-        lines = [f"{origin}: {_explain(model, problem)}" for problem in problems]
-        raise BadInput("\n".join(lines)) from None
+        lines = [_explain(model, problem, origin) for problem in problems[:_MOST_PROBLEMS]]
+        more = [f"and {len(problems) - len(lines)} more"] * (len(problems) > len(lines))
+        raise BadInput("\n".join(lines + more)) from None
 
 
 def load(model: type[Model], path: Path) -> Model:
-    return validate(model, read_toml(path), path)
+    file = TomlFile(path)
+    return validate(model, file.table, file)
 
 
 def suggest(word: str, choices: typing.Iterable[str]) -> str:
@@ -182,7 +203,7 @@ def suggest(word: str, choices: typing.Iterable[str]) -> str:
     return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
 
 
-def _explain(model: type[Section], problem: ErrorDetails) -> str:
+def _explain(model: type[Section], problem: ErrorDetails, origin: object) -> str:
     unknown = problem["type"] == "extra_forbidden"
     location = [part for part in problem["loc"] if unknown or part != "[key]"]
     if unknown:
@@ -195,8 +216,11 @@ def _explain(model: type[Section], problem: ErrorDetails) -> str:
         reason = "should be a list; write [a, b], or [[name]] for a list of tables"
     else:
         reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if named := _NAMED_KEY.fullmatch(reason):  # a check of a whole table names the key itself
+        location, reason = [*location, *named[1].split(".")], named[2]
+    place = origin.place_of(location) if isinstance(origin, TomlFile) else origin
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
-    return f"{key[1:]}: {reason}" if key else reason
+    return f"{place}: {key[1:]}: {reason}" if key else f"{place}: {reason}"
 
 
 def _keys_at(model: type[Section], location: list[int | str]) -> list[str]:

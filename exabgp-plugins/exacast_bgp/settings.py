@@ -61,20 +61,35 @@ def _read_community(value: str) -> str:
 
 class Session(TcpSession):
     port: Port = 179
+    """The port to connect to."""
     max_prefixes: Annotated[Count, Field(ge=1)] = 100_000
+    """Further routes are ignored and counted. A sidecar counts only those that it keeps. The
+    multicast RIB may have as many again."""
     group_routes: bool = False
+    """Exchange [group routes](masc.md#group-routes) and the multicast RIB, in the multicast SAFI.
+    On an IPv6 session ExaBGP then offers every family that it knows."""
 
 
 class Neighbor(Session):
     """An external session."""
 
     asn: Asn
+    """Its domain."""
     relation: Annotated[Relation, AnyCase]
+    """What it is to us: `customer`, `peer` or `provider`."""
     frm: bool = False
+    """Exchange FRM attributes with it; mind [the risk](routers.md#the-risk). Otherwise they are
+    stripped both ways, and the routes stay."""
     preference: Annotated[Count, Field(ge=0, le=0xFFFFFFFF)] | None = None
+    """The local preference of its routes; by default 300, 200 or 100, by relation."""
     prepend: Annotated[Count, Field(ge=0, le=16)] = 0
+    """Extra copies of our AS in the paths that we send it."""
     accept: tuple[PrefixValue, ...] | None = None
+    """If given, take only routes inside these prefixes. Include the carriers of all FRM domains
+    behind it."""
     group_ranges: tuple[PrefixValue, ...] | None = None
+    """Take and offer only group routes inside these ranges. With `[masc]` the default is its `pool`
+    and BGMP's `ranges` and `always`."""
 
     @property
     def rank(self) -> int:
@@ -87,17 +102,29 @@ class BgpSettings(Section):
     routers: tuple[Session, ...] = ()
     borders: tuple[Session, ...] = ()
     announce: tuple[PrefixValue, ...] = ()
+    """Our other prefixes."""
     announce_sources: tuple[PrefixValue, ...] = ()
+    """Our prefixes for the [multicast RIB](bgmp.md#sources-and-branches)."""
     carrier_communities: Annotated[
         tuple[Annotated[str, AfterValidator(_read_community)], ...], Field(max_length=32)
     ] = ()
+    """Communities for our carrier routes, such as `["64512:244"]`, for routers to filter on."""
     router_id: AddressValue | None = None
+    """By default the first IPv4 forwarder or local address."""
     hold_time: Annotated[Count, Field(ge=3, le=0xFFFF)] = 90
+    """How long a silent peer is given."""
     listen_port: Port = 179
+    """The TCP port that we listen on."""
     kernel_routes: bool = False
+    """Standalone only. Put best routes in the main table, with protocol 244 and metric 32. Tunnels
+    follow the kernel's routes, so without this you must provide them."""
     keep_unicast: bool = False
+    """Sidecar only. Keep every route that the router sends, for BGMP to find sources by."""
     existing_exabgp_user: str | None = None
+    """Sidecar only. Start no ExaBGP: one that runs as this user has our `process` block."""
     attribute_codes: AttributeCodes = AttributeCodes()
+    """A table of `bfval` (244), `update` (245), `param` (246) and `ranges` (247), each from 244 to
+    253. All domains must use the same."""
 
     @property
     def sessions(self) -> tuple[Session, ...]:

@@ -27,9 +27,11 @@ def up(
     """Build a lab, and return when it has converged."""
     from exacast.lab import lifecycle
     from exacast.lab.spec import LabSpec
-    from mcastlib.settings import read_toml, validate
+    from mcastlib.settings import validate
+    from mcastlib.toml_file import TomlFile
 
-    spec = validate(LabSpec, read_toml(file) | ({} if name is None else {"name": name}), file)
+    source = TomlFile(file)
+    spec = validate(LabSpec, source.table | ({} if name is None else {"name": name}), source)
     if not as_json:
         note(f"Starting {len(spec.domains)} domains ...")
     with lifecycle.running(spec, dataplane, stay=True) as lab:

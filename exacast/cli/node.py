@@ -60,6 +60,14 @@ def check(
 
 
 @app.command()
+def schema(kind: Annotated[Literal["node", "lab"], typer.Argument()] = "node") -> None:
+    """Print the JSON Schema of node files or lab files, for an editor."""
+    from exacast import reference
+
+    emit(reference.schema(kind), True, render.fields)
+
+
+@app.command()
 def show(
     what: Annotated[str, typer.Argument(metavar="WHAT", help=_TOPICS)] = "status",
     group: Annotated[str | None, typer.Argument(metavar="[GROUP]", show_default=False)] = None,

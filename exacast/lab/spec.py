@@ -37,7 +37,7 @@ _Name = Annotated[str, AfterValidator(_check_name)]
 _Seat = Annotated[Count, Field(ge=1, le=8)]
 
 
-class Neighbor(Section):
+class LinkTo(Section):
     """With neither border named, every border of both domains gets a link."""
 
     domain: str
@@ -46,7 +46,9 @@ class Neighbor(Section):
     multicast: bool = True
 
 
-_Neighbors = tuple[Annotated[Neighbor, BeforeValidator(_name_alone)], ...]
+_Links = tuple[
+    Annotated[LinkTo, BeforeValidator(_name_alone, json_schema_input_type=str | LinkTo)], ...
+]
 
 
 class Cable(NamedTuple):
@@ -68,19 +70,33 @@ class LabMasc(MascTuning):
 
 class Domain(Section):
     asn: Asn
-    providers: _Neighbors = ()
-    peers: _Neighbors = ()
+    """Its AS number."""
+    providers: _Links = ()
+    """The domains that it buys transit from."""
+    peers: _Links = ()
+    """Its peers, named on either side."""
     bgp: Annotated[Literal["exabgp", "frr", "bird", "gobgp", "openbgpd"], AnyCase] = "exabgp"
+    """`exabgp`, or a stock router: `frr`, `bird`, `gobgp` or `openbgpd`."""
     multicast: bool = True
+    """If false, the domain routes unicast only."""
     borders: _Seat = 1
+    """Nodes `east`, `east-b2` and so on, up to 8, each linked to the others. Only with `exabgp`."""
     hosts: Annotated[Count, Field(ge=0, le=_HOSTS_PER_LAN)] = Field(
         default_factory=lambda given: int(given.get("multicast", True))
     )
+    """Nodes `east-h1`, `east-h2` and so on, up to 240; by default 1, or 0 without multicast."""
     lans: Annotated[Count, Field(ge=1, le=MAX_LANS)] = 1
+    """Its LANs. Hosts are dealt onto them in turn."""
     lan_borders: tuple[Annotated[tuple[_Seat, ...], Field(min_length=1)], ...] = ()
+    """For each LAN, the borders on it, if not all: `[[1], [1, 2]]`."""
     frm: FrmTuning = FrmTuning()
+    """[Keys of `[frm]`](config.md#frm) for this domain, apart from addresses."""
     masc: DomainMasc = DomainMasc()
+    """[Keys of `[masc]`](config.md#masc) for this domain, and `parents`: which of its providers to
+    claim from."""
     bgmp: BgmpTuning = BgmpTuning()
+    """[Keys of `[bgmp]`](config.md#bgmp) for this domain, such as the `ranges` that it is the root
+    of."""
 
     @property
     def lan_count(self) -> int:
@@ -113,11 +129,16 @@ class LabBgp(Section):
 
 class LabSpec(Section):
     version: Literal[1] = 1
+    """The version of this format."""
     name: _Name
+    """The lab's name in commands."""
     ipv6: bool = False
+    """LANs have IPv6 too."""
     underlay: Annotated[Literal["ipv4", "ipv6", "both"], AnyCase] = Field(
         default_factory=lambda given: "both" if given.get("ipv6") else "ipv4"
     )
+    """The families of links, BGP sessions and carriers: `ipv4`, `ipv6` or `both`. By default the
+    first, or the last with `ipv6`."""
     domains: Annotated[dict[_Name, Domain], Field(min_length=1)]
     bgp: LabBgp = LabBgp()
     frm: FrmTuning = FrmTuning()

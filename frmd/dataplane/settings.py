@@ -17,7 +17,11 @@ EngineChoice = Literal["auto", "ebpf", "socket"]
 
 class DataplaneSettings(Section):
     engine: Annotated[EngineChoice, AnyCase] = "auto"
+    """`ebpf`, `socket`, or `auto` for eBPF where it loads. The choice and its reason are logged,
+    and shown by `exacast show status`."""
     uplinks: tuple[str, ...] | None = None
+    """Where eBPF picks up tunnelled packets; by default every Ethernet interface. On other
+    interfaces the socket engine does."""
 
 
 @dataclass(frozen=True, slots=True)

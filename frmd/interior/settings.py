@@ -11,7 +11,9 @@ from mcastlib.settings import AddressValue, PrefixValue, Section
 
 class Membership(Section):
     group: AddressValue
+    """The group."""
     source: AddressValue | None = None
+    """The one sender that is wanted, if not all."""
 
     @property
     def interest(self) -> Interest:
@@ -35,16 +37,30 @@ def _group_alone(value: object) -> object:
 
 
 _Memberships = Annotated[
-    tuple[Annotated[Membership, BeforeValidator(_group_alone)], ...], Field(max_length=512)
+    tuple[
+        Annotated[
+            Membership, BeforeValidator(_group_alone, json_schema_input_type=str | Membership)
+        ],
+        ...,
+    ],
+    Field(max_length=512),
 ]
 
 
 class LanSettings(Section):
     interface: Annotated[str, Field(min_length=1, max_length=15)]
+    """An Ethernet interface with hosts on it. IGMP runs if it has an IPv4 address, and MLD if it
+    has a link-local IPv6 one."""
     sources: tuple[PrefixValue, ...] = ()
+    """Prefixes of senders behind it, besides its own subnets. Packets from other addresses are
+    dropped."""
     igmp: bool = True
+    """If false, we run neither IGMP nor MLD there."""
     static_members: _Memberships = ()
+    """Groups that are always wanted there: each a `group`, or a table with a `source` too."""
     join_upstream: _Memberships = ()
+    """Groups, written the same way, that we [join as a host](borders.md#an-existing-pim-network)
+    there. It needs `igmp = false`."""
 
     @property
     def static_interests(self) -> dict[bytes, Interest | None]:

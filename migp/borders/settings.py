@@ -11,7 +11,9 @@ MAX_OTHER_BORDERS = 15
 
 class DomainTuning(Section):
     port: Port = 6245
+    """For hellos and members."""
     hello_interval: Annotated[Number, Field(ge=0.05, le=60)] = 0.5
+    """Take-over comes after five of these."""
 
     @property
     def lease(self) -> float:
@@ -26,3 +28,4 @@ class DomainTuning(Section):
 
 class DomainSettings(DomainTuning):
     other_borders: Annotated[tuple[AddressValue, ...], Field(max_length=MAX_OTHER_BORDERS)] = ()
+    """The first forwarder address of each of up to 15 [other borders](borders.md)."""

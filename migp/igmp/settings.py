@@ -12,13 +12,22 @@ _LONGEST_MLD_V1_RESPONSE = 65.5
 
 class IgmpSettings(Section):
     version: Annotated[Count, Field(ge=1, le=3)] = 3
+    """The version of our queries. Lower it to match an older router on the LAN."""
     mld_version: Annotated[Count, Field(ge=1, le=2)] = 2
+    """The same for MLD."""
     robustness: Annotated[Count, Field(ge=1, le=7)] = 2
+    """How many lost messages to allow for, plus one. Also the number of start-up and last-member
+    queries."""
     query_interval: Annotated[Number, Field(ge=1, le=31744)] = 125.0
+    """Between general queries."""
     response_interval: Annotated[Number, Field(ge=0.1, le=3174)] = 10.0
+    """The time that hosts have to answer one. The very first allows 1 s at most."""
     last_member_interval: Annotated[Number, Field(ge=0.1, le=_LONGEST_V2_RESPONSE)] = 1.0
+    """Between the queries that follow a leave."""
     max_groups: Annotated[Count, Field(ge=1, le=1 << 20)] = 131_072
+    """Per LAN and family."""
     max_sources: Annotated[Count, Field(ge=1, le=1 << 20)] = 65_536
+    """Per LAN and family, over all groups."""
 
     @model_validator(mode="after")
     def _hosts_have_time_to_answer(self) -> Self:

@@ -6,6 +6,7 @@ import typing
 import pytest
 
 from exacast.lab.spec import Domain
+from exacast.reference import generated
 from frmd.config import NodeConfig
 from frmd.reports import bgmp, bgp, frm, interior, masc
 from mcastlib.settings import Section
@@ -27,6 +28,11 @@ def keys(model):
 def test_every_key_is_documented(model, name):
     listed = model.model_fields if model is Domain else keys(model)
     assert [key for key in listed if f"`{key}`" not in page(name)] == []
+
+
+def test_what_is_made_from_the_models_is_current():
+    stale = [path.name for path, text in generated(ROOT).items() if path.read_text() != text]
+    assert stale == [], "run: make generated"
 
 
 def test_every_counter_is_documented_in_the_daemons_own_words():

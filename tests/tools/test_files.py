@@ -5,13 +5,15 @@ import re
 import xml.etree.ElementTree as ET
 
 import pytest
+from jsonschema import Draft202012Validator
 
 from exacast.check import check
 from exacast.lab.graph import svg
 from exacast.lab.spec import LabSpec
 from exacast.lab.topology import Topology
+from frmd.config import NodeConfig
 from mcastlib.errors import BadInput
-from mcastlib.settings import load
+from mcastlib.settings import load, read_toml
 from tests.support import ROOT
 from tests.support.labs import exacast
 
@@ -45,11 +47,11 @@ def test_shipped_files_are_valid(path):
             "bgp.neighbors[1].acept: unknown key; did you mean 'accept'?",
         ),
         (NODE, "asn = 65001", "", "asn: this key is required"),
-        (NODE, "asn = 65001", "asn = 1.10", "put a dotted AS number in quotes"),
+        (NODE, "asn = 65001", "asn = 1e3", "'1e3' is not an AS number"),
         (NODE, "asn = 65001", "asn = true", "asn: should be a valid integer"),
         (NODE, "asn = 65001", "asn = 23456", "placeholder"),
         (NODE, "asn = 65001", "asn = 65002", "is in our own AS65002"),
-        (NODE, "asn = 65001", "asn = = 1", "not valid TOML: Invalid value (at line 7"),
+        (NODE, "asn = 65001", "asn = = 1", ":7: not valid TOML: Invalid value"),
         (NODE, "192.0.2.0/24", "192.0.2.1/24", "did you mean 192.0.2.0/24?"),
         (NODE, "[frm]", '[frm]\nforwarder = "10.0.0.1"', "outside carrier 192.0.2.0/24"),
         (NODE, "[bgp]", "[bgp]\nattribute_codes.bfval = 8", "code 8 is assigned"),
@@ -100,11 +102,72 @@ def test_an_error_names_the_file_and_the_cause(tmp_path, text, old, new, message
         checked(tmp_path, text.replace(old, new, 1))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_other_spellings_read_the_same(tmp_path, encoding):
-    other = NODE.replace("65001", '"AS65001"').replace("65002", '"0.65002"')
-    other = other.replace('"provider"', '"Provider"').replace("\n", "\r\n")
-    assert checked(tmp_path, other, encoding) == checked(tmp_path, NODE)
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "shift_jis"]
+)
+@pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+@pytest.mark.parametrize("text", [NODE, LAB], ids=["node", "lab"])
+def test_other_spellings_read_the_same(tmp_path, text, encoding, line_end):
+    clean = text.replace("65003", "65546") + "# plain\n"
+    other = clean.replace("plain", "表示ソ" if encoding == "shift_jis" else "Zürich, 5 €")
+    for old, new in {
+        "= 65001": "= AS65001",
+        "= 65002": '= "as0.65002"',
+        "= 65546": "= 1.10",
+        '"provider"': '"PROVIDER"',
+        "= true": "= TRUE",
+        "\n": line_end,
+    }.items():
+        other = other.replace(old, new)
+    assert checked(tmp_path, other, encoding) == checked(tmp_path, clean)
+
+
+def test_a_value_in_a_legacy_code_page_is_not_guessed_at(tmp_path):
+    with pytest.raises(BadInput, match=r"toml:27: this is not UTF-8"):
+        checked(tmp_path, NODE.replace("change me", "geändert"), "cp1252")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "line"),
+    [
+        ("accept =", "acept =", "acept ="),
+        ('relation = "customer"\n', "", '[[bgp.neighbors]]\naddress = "203.0.113.6"'),
+        ('["198.51.100.0/24"]', '[\n  "10.0.0.0/8",\n  "nonsense",\n]', "announce ="),
+        ("[frm]", "[frm]\n\n# why\naggregate = [65002]", "aggregate ="),
+        ("192.0.2.0/24", '192.0.2.0/24"\nforwarder = "10.0.0.1', "[frm]"),
+        ('"192.0.2.0/24"', "192.0.2.0/24", "carrier ="),
+    ],
+)
+def test_an_error_gives_its_line(tmp_path, old, new, line):
+    text = NODE.replace(old, new)
+    number = text[: text.index(line)].count("\n") + 1
+    with pytest.raises(BadInput, match=f"file.toml:{number}: "):
+        checked(tmp_path, text)
+
+
+def test_a_password_can_come_from_a_file_or_a_systemd_credential(tmp_path, monkeypatch):
+    (tmp_path / "secret").write_bytes(b"from a file\r\n")
+
+    def password(name):
+        text = NODE.replace('password = "change me"', f'password_file = "{name}"')
+        assert "from a file" not in str(checked(tmp_path, text))
+        return load(NodeConfig, tmp_path / "file.toml").bgp.neighbors[0].md5_key
+
+    assert password(tmp_path / "secret") == b"from a file"
+    for name, words in (("secret", "give an absolute path"), ("/no/such", "cannot read /no/such")):
+        with pytest.raises(BadInput, match=f"toml:27: bgp.neighbors.0..password_file: .*{words}"):
+            password(name)
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
+    assert password("secret") == b"from a file"
+
+
+@pytest.mark.parametrize("kind", ["node", "lab"])
+def test_the_schema_takes_the_shipped_files_and_refuses_a_wrong_key(kind):
+    validator = Draft202012Validator(json.loads(exacast("schema", kind).stdout))
+    for path in ROOT.glob("conf/*.toml" if kind == "node" else "conf/labs/*"):
+        validator.validate(table := read_toml(path))
+        assert not validator.is_valid(table | {"typo": 1})
+        assert not validator.is_valid(table | {"frm": {"carrier": "192.0.2.0/24", "mtu": "big"}})
 
 
 @pytest.mark.parametrize("flags", [[], ["--json"]])
