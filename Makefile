@@ -23,6 +23,8 @@ format: $(VENV)/.installed-dev
 
 generated: $(VENV)/.installed-dev
 	$(BIN)/python -m exacast.reference
+	rm -rf docker/nodes
+	$(BIN)/exacast lab compose docker/lab.toml --out docker --build .
 
 bench: system-packages $(VENV)/.installed-dev
 	$(BIN)/python -m bench.join_latency

@@ -85,6 +85,9 @@ class Router:
         """None if BGMP does not carry the group."""
         return self.ways.root_of(group) if self._policy(self._asn, True, group) else None
 
+    def policy_changed(self) -> None:
+        self._stale.update(self.lans, self._borders, self.wishes.groups)
+
     def peer_up(self, peer: Endpoint, identifier: int) -> None:
         self.ways.peer_up(peer, identifier)
         outbox = self._outbox[peer] = []

@@ -75,7 +75,8 @@ class Ways:
     ) -> None:
         self.rib = Rib(settings.handover)
         self.all: dict[Prefix, Way] = {}
-        self.neighbors = {each.forwarder: each for each in neighbors}
+        self.neighbors: dict[Endpoint, Neighbor] = {}
+        """Former ones too, since a way may name one until it is next found."""
         self.identifiers: dict[Endpoint, int] = {}
         """Those of the established peers."""
         self._asn = asn
@@ -83,9 +84,7 @@ class Ways:
         self._settings = settings
         self._counters = counters
         self._table: RootTable[Way] = RootTable(settings.pins)
-        self._in_domain: dict[int, list[Neighbor]] = {}
-        for each in self.neighbors.values():
-            self._in_domain.setdefault(each.asn, []).append(each)
+        self.set_neighbors(neighbors)
         self._heard: dict[Endpoint, dict[Prefix, int]] = {}
         """The preferences of the established peers that take part in an election."""
         self._young: Timers[Prefix] = Timers()
@@ -97,6 +96,13 @@ class Ways:
     @property
     def voters(self) -> Iterable[Endpoint]:
         return self._heard
+
+    def set_neighbors(self, neighbors: Iterable[Neighbor]) -> None:
+        """Those that go or change must be down."""
+        self._in_domain: dict[int, list[Neighbor]] = {}
+        for each in neighbors:
+            self.neighbors[each.forwarder] = each
+            self._in_domain.setdefault(each.asn, []).append(each)
 
     def is_internal(self, peer: Endpoint) -> bool:
         return self.neighbors[peer].asn == self._asn

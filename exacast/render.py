@@ -1,5 +1,6 @@
 """Reports as text. `--json` prints the very same reports, so nothing is computed here."""
 
+import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import partial
@@ -15,7 +16,9 @@ from exacast import address_map
 Report = dict[str, Any]
 
 _TIMES = ("expires", "until")
-_TITLES = {"lans": "LANs", "local": "Members here"}
+_TITLES = {"lans": "LANs", "local": "Members here"} | {
+    p: p.upper() for p in ("bgp", "masc", "bgmp")
+}
 
 # Names from files and peers are text, never markup.
 _console = Console(markup=False, highlight=False, emoji=False)
@@ -95,6 +98,57 @@ def demo(report: Report) -> None:
     outcome = f"{report['sent']} sent, {report['missed']} missed, {report['duplicates']} duplicates"
     style = "bold red" if report["missed"] or report["duplicates"] else "bold green"
     line(f"{outcome}, in {report['seconds']} s all told.", style)
+
+
+def reload(report: Report) -> None:
+    for change in report["changes"]:
+        old, new = (json.dumps(change[side], ensure_ascii=False) for side in ("old", "new"))
+        restart = "  (needs a restart)" * change["needs_restart"]
+        if change["old"] is None:
+            line(f"+ {change['key']}: {new}{restart}", "green")
+        elif change["new"] is None:
+            line(f"- {change['key']}: {old}{restart}", "red")
+        else:
+            line(f"~ {change['key']}: {old} -> {new}{restart}", "yellow")
+    outcome = "Reloaded." if report["applied"] else "Nothing was applied."
+    line(outcome if report["changes"] else "Nothing has changed.")
+
+
+def findings(report: Report) -> None:
+    for finding in report["findings"]:
+        line(f"{finding['check']}: {finding['problem']}", "bold")
+        line(f"  {finding['mend']}\n")
+    if not report["findings"]:
+        line("Nothing wrong was found.")
+
+
+def ping(report: Report) -> None:
+    line(f"Sent {report['sent']} to {report['group']}, as {report['source']}.")
+    if report["members_here"]:
+        line("This border has members too.")
+    _table("domains", report["domains"])
+
+
+def trace(report: Report) -> None:
+    def label(answer: Report) -> str:
+        notes = [f"{answer['delay_ms']} ms" if answer["previous"] else "here"]
+        notes += ["members"] * answer["members"]
+        notes += [f"dropped: {answer['dropped']}"] * bool(answer["dropped"])
+        return f"AS{answer['asn']} {answer['forwarder']}  {', '.join(notes)}"
+
+    line(f"From {report['source']} to {report['group']}", "bold")
+    root, unplaced = Tree(label(report["here"])), sorted(report["answers"], key=lambda a: a["asn"])
+    nodes = {report["here"]["forwarder"]: root}
+    while unplaced:
+        answer = next((each for each in unplaced if each["previous"] in nodes), None)
+        if answer is None:
+            heard = {each["forwarder"] for each in unplaced}
+            silent = min((each["previous"] for each in unplaced), key=heard.__contains__)
+            nodes[silent] = root.add(f"... {silent}  no answer")
+            continue
+        unplaced.remove(answer)
+        nodes.setdefault(answer["forwarder"], nodes[answer["previous"]].add(label(answer)))
+    _console.print(root)
 
 
 def _lists(report: Report) -> None:

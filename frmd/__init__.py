@@ -5,8 +5,9 @@
                  deliveries            flows, transit table
                      '-------> dataplane <------'
 
-config           the node's TOML file
-node             builds the parts above and wires them together
+config           the node's TOML file; `difference` compares two
+node             builds the parts, and keeps them in step with that file and the machine
+multicast        the parts above, wired together
 run_dir, paths   the node's files and Unix sockets
 streams          a wrapper for the handlers of stream servers
 interfaces       the machine's links and addresses
@@ -19,6 +20,10 @@ forwarder_link   TCP to other forwarders
 bgp_link         the socket to the process that ExaBGP runs
 exabgp           starts, adopts and restarts ExaBGP
 control          the control socket; reports/ makes its answers
+probes           ping and trace
+doctor/          the checks of `exacast doctor`
+web/             the status page and metrics
+systemd          readiness
 """
 
 __all__: list[str] = []

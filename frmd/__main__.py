@@ -3,16 +3,18 @@
 import argparse
 import asyncio
 import logging
+import signal
 import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from frmd import node
 from frmd.config import NodeConfig
+from frmd.node import Node
+from mcastlib import logs
 from mcastlib.errors import Failure
 from mcastlib.settings import load
 
-_OUR_LOGGERS = ("frmd", "bgmp", "masc", "migp", "mcastlib", "exacast_bgp")
+log = logging.getLogger("frmd")
 
 
 def main() -> None:
@@ -21,18 +23,22 @@ def main() -> None:
         "-c", "--config", type=Path, required=True, metavar="FILE", help="its TOML file"
     )
     parser.add_argument("--version", action="version", version=f"frmd {version('exacast')}")
-    arguments = parser.parse_args()
+    path = parser.parse_args().config.absolute()
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
+    logs.configure("frmd")
     try:
-        config = load(NodeConfig, arguments.config)
-        logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
-        for name in _OUR_LOGGERS:
-            logging.getLogger(name).setLevel(config.log_level.upper())
+        config = load(NodeConfig, path)
+        logs.configure("frmd", config.log_level, config.log_format)
         for warning in config.warnings():
-            logging.getLogger("frmd").warning("%s", warning)
-        asyncio.run(node.run(config))
+            log.warning("%s", warning)
+        asyncio.run(_run(path, config))
     except Failure as error:
-        print(f"frmd: {error}", file=sys.stderr)
+        log.error("%s", error)
         sys.exit(error.exit_status)
+
+
+async def _run(path: Path, config: NodeConfig) -> None:
+    await Node(path, config).run()
 
 
 if __name__ == "__main__":

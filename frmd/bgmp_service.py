@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import math
-from collections.abc import Iterable
 
 from bgmp import attributes, updates
 from bgmp.opening import Opening
@@ -14,8 +13,7 @@ from bgmp.ways import Neighbor
 from exacast_bgp.grib import GroupRib
 from exacast_bgp.routes import SourceRoute
 from frmd.config import NodeConfig
-from frmd.dataplane.sockets import SocketEngine
-from frmd.frm.policy import GroupPolicy
+from frmd.frm_service import FrmService
 from mcastlib.addresses import Prefix, text
 from mcastlib.alarm import Alarm
 from mcastlib.forwarding import Endpoint
@@ -41,36 +39,45 @@ class BgmpService:
     inside: InsideSide
 
     def __init__(
-        self,
-        config: NodeConfig,
-        settings: BgmpSettings,
-        engine: SocketEngine,
-        policy: GroupPolicy,
-        grib: GroupRib,
-        own_prefixes: Iterable[Prefix],
+        self, config: NodeConfig, settings: BgmpSettings, frm: FrmService, grib: GroupRib
     ) -> None:
         self.settings = settings
+        self.router = Router(config.asn, int(config.router_id), settings, (), self._allows)
+        self.peers: dict[Endpoint, Peer] = {}
         self._config = config
-        self._engine = engine
-        self._policy = policy
+        self._engine = frm.engine
+        self._policy = frm.border.policy
         self._grib = grib
         self._grib_changed = True
-        peers = config.bgmp_peers
-        neighbors = (Neighbor(at, p.asn, p.address.packed, p.link) for at, p in peers.items())
-        self.router = Router(config.asn, int(config.router_id), settings, neighbors, self._allows)
-        self.peers = {forwarder: self._peer(each) for forwarder, each in peers.items()}
-        self._forwarders = {peer: forwarder for forwarder, peer in self.peers.items()}
-        self._transport = Transport(
-            "BGMP", list(self._forwarders), self._handle, self.router.counters
-        )
+        self._own: set[Prefix] = set()
+        self._listed: dict[Endpoint, BgmpPeer] = {}
+        self._forwarders: dict[Peer, Endpoint] = {}
+        self._transport = Transport("BGMP", self._handle, self.router.counters)
         self._quiet_until: dict[tuple[Peer, str], float] = {}
         self._alarm = Alarm(self._advance)
-        for prefix in own_prefixes:
-            self.router.ways.rib.set_source_route(prefix, Table.LOCAL, Route(Table.LOCAL))
 
-    async def start(self) -> None:
-        self._wake()
-        await self._transport.start(self.settings.listen_port)
+    async def apply(self, config: NodeConfig, own_prefixes: set[Prefix]) -> None:
+        """The data plane must have been told first."""
+        for prefix in own_prefixes ^ self._own:
+            route = Route(Table.LOCAL) if prefix in own_prefixes else None
+            self.router.ways.rib.set_source_route(prefix, Table.LOCAL, route)
+        self._own = own_prefixes
+        if self._policy is not self._engine.wiring.policy:
+            self._policy = self._engine.wiring.policy
+            self.router.policy_changed()
+        self.group_routes_changed()
+        if (listed := config.bgmp_peers) == self._listed:
+            return
+        kept = {at: peer for at, peer in self.peers.items() if listed.get(at) == self._listed[at]}
+        await self._transport.set_peers(list(kept.values()), self.settings.listen_port)
+        self.peers, self._listed = kept, {at: listed[at] for at in kept}
+        self.router.ways.set_neighbors(
+            Neighbor(at, p.asn, p.address.packed, p.link) for at, p in listed.items()
+        )
+        peers = {at: kept.get(at) or self._peer(each) for at, each in listed.items()}
+        self._forwarders = {peer: at for at, peer in peers.items()}
+        await self._transport.set_peers(list(peers.values()), self.settings.listen_port)
+        self.peers, self._listed, self._quiet_until = peers, listed, {}
 
     def close(self) -> None:
         self._transport.close()

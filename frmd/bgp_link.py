@@ -27,11 +27,13 @@ class BgpLink:
         self.on_source: Callable[[Prefix, bool, SourceRoute | None], None] = lambda *_: None
         """The flag says whether the route is in the multicast RIB."""
         self.on_group_routes: Callable[[], None] = lambda: None
+        self.on_reloaded: Callable[[], None] = lambda: None
         self.synced = asyncio.Event()
         """Set once we have heard of every carrier."""
         self.connected = False
         """Some session is up."""
         self._configure = configure
+        self._edition: str | None = None
         self._announcements: dict[Prefix, FrmValues | None] = {}
         self._covered: frozenset[Prefix] | None = None
         self._cover_sent: frozenset[Prefix] | None = None
@@ -43,6 +45,17 @@ class BgpLink:
         self._sources: set[tuple[Prefix, bool]] = set()
         self._writer: asyncio.StreamWriter | None = None
         self._inspections: deque[asyncio.Future[link.Inspection | None]] = deque()
+
+    def configure(self, configure: link.Configure) -> None:
+        if configure != self._configure and self._writer:
+            self._writer.write(link.TO_PROCESS.encode(configure))
+        self._configure = configure
+
+    def reload(self, edition: str) -> None:
+        """Have ExaBGP take up this edition of its file. `on_reloaded` follows."""
+        if edition != self._edition and self._writer:
+            self._writer.write(link.TO_PROCESS.encode(link.Reload(edition)))
+        self._edition = edition
 
     def announce(self, prefix: Prefix, values: FrmValues | None) -> None:
         self._announcements[prefix] = values
@@ -87,6 +100,8 @@ class BgpLink:
             return
         self._writer = writer
         writer.write(link.TO_PROCESS.encode(self._configure))
+        if self._edition is not None:
+            writer.write(link.TO_PROCESS.encode(link.Reload(self._edition)))
         self._unsent, self._cover_sent, self._ranges_sent = set(self._announcements), None, None
         self._send_announcements(writer)
         sender = asyncio.create_task(self._keep_announcing(writer))
@@ -118,6 +133,8 @@ class BgpLink:
                 case link.SourceRouteChanged(prefix, mrib, source_route):
                     unconfirmed_sources.discard((prefix, mrib))
                     self._source_changed(prefix, mrib, source_route)
+                case link.Reloaded(edition) if edition == self._edition:
+                    self.on_reloaded()
                 case link.Connectivity(connected):
                     self.connected = connected
                 case link.Synced():

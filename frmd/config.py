@@ -14,7 +14,9 @@ from frmd.dataplane.settings import MAX_LANS, DataplaneSettings
 from frmd.frm.settings import FrmSettings
 from frmd.interior.settings import LanSettings
 from frmd.paths import DEFAULT_RUN_DIR, LONGEST_RUN_DIR
+from frmd.web.settings import HttpSettings
 from masc.settings import MascSettings
+from mcastlib import logs
 from mcastlib.addresses import Address, Prefix
 from mcastlib.forwarding import Endpoint
 from mcastlib.settings import AnyCase, Asn, Section
@@ -31,6 +33,9 @@ class NodeConfig(Section):
     """Holds the sockets, the lock and ExaBGP's generated configuration."""
     log_level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] = "info"
     """`debug`, `info`, `warning` or `error`. The log goes to standard error."""
+    log_format: Annotated[logs.Format, AnyCase] = "text"
+    """`text`, or `json` for one object a line."""
+    http: HttpSettings = HttpSettings()
     frm: FrmSettings | None = None
     masc: MascSettings | None = None
     bgmp: BgmpSettings | None = None
@@ -79,11 +84,11 @@ class NodeConfig(Section):
             for each in self.bgp.neighbors
         )
         bgp = self.bgp.model_copy(update={"neighbors": neighbors})
-        if self.frm is None:
-            return Configure(self.asn, bgp)
+        carriers = tuple(self.frm.endpoints if self.frm else ())
         # With another border to stand in, a silent frmd should be routed around at once.
         patience = self.domain.dead_interval if self.other_borders else Configure.patience
-        return Configure(self.asn, bgp, tuple(self.frm.endpoints), patience, bool(self.bgmp))
+        logging = self.log_level, self.log_format
+        return Configure(self.asn, bgp, carriers, patience, bool(self.bgmp), *logging)
 
     @property
     def frm_customers(self) -> dict[int, bool]:
@@ -144,7 +149,7 @@ class NodeConfig(Section):
                 raise ValueError(f"frm.aggregate: AS{asn} is not a customer with frm = true")
         self._check_borders()
         self._check_bgmp()
-        for name, times in Counter(lan.interface for lan in self.lans).items():
+        for name, times in Counter(lan.name for lan in self.lans).items():
             if times > 1:
                 raise ValueError(f"lans: {name} is listed {times} times; keep one")
         for neighbor in self.bgp.neighbors:

@@ -17,13 +17,12 @@ MAX_CLIENTS = 32
 _PATIENCE = 30.0
 
 Report = dict[str, Any]
+Show = Callable[[str, str | None], Awaitable[Report]]
 Handler = Callable[[Report], Awaitable[Report]]
 
 
 class ControlServer:
-    def __init__(
-        self, show: Callable[[str, str | None], Awaitable[Report]], commands: Mapping[str, Handler]
-    ) -> None:
+    def __init__(self, show: Show, commands: Mapping[str, Handler]) -> None:
         self._show = show
         self._commands = commands
         self._clients = 0

@@ -17,8 +17,11 @@ from pathlib import Path
 
 from exacast_bgp import exabgp_config, kernel
 from frmd import paths
+from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
+from frmd.interfaces import Interfaces
 from frmd.run_dir import write_private
+from mcastlib.addresses import Address
 
 _FIRST_PAUSE = 0.2
 _LONGEST_PAUSE = 30.0
@@ -57,7 +60,7 @@ class _Running:
 
 
 class Supervisor:
-    def __init__(self, config: NodeConfig) -> None:
+    def __init__(self, config: NodeConfig, bgp: BgpLink) -> None:
         self.restarts = 0
         self.starts_afresh = False
         """We started ExaBGP, so it announces nothing of a predecessor's."""
@@ -65,20 +68,55 @@ class Supervisor:
         self._file = config.run_dir / paths.EXABGP_CONFIG
         self._environment = config.run_dir / paths.EXABGP_ENVIRONMENT
         self._pid_file = config.run_dir / paths.EXABGP_PID
-        process = [sys.executable, "-Pm", "exacast_bgp", str(config.run_dir / paths.BGP_SOCKET)]
-        self._text = exabgp_config.render(config.asn, config.router_id, config.bgp, process)
-        self._needed = bool(config.bgp.sessions) and config.bgp.owns_exabgp
+        self._log = config.run_dir / paths.EXABGP_LOG
+        self._process = [
+            sys.executable,
+            "-Pm",
+            "exacast_bgp",
+            str(config.run_dir / paths.BGP_SOCKET),
+        ]
+        self._bgp, bgp.on_reloaded = bgp, self._reloaded
+        self._text = ""
+        self._wanted: dict[Address, str] = {}
+        self._written: dict[Address, str] = {}
+        self._loaded: dict[Address, str] = {}
+        """The sessions that we want, that are in the file, and that ExaBGP may have."""
+        self._needed = asyncio.Event()
+        self._waiting: set[Address] = set()
         self._running: _Running | None = None
 
     @property
     def pid(self) -> int | None:
         return self._running.pid if self._running else None
 
+    def apply(self, config: NodeConfig, interfaces: Interfaces) -> None:
+        """A session waits until our address is on the machine, or ExaBGP would not start."""
+        if not config.bgp.owns_exabgp:
+            return
+        waiting = {
+            s.local_address
+            for s in config.bgp.sessions
+            if not interfaces.holder_of(s.local_address)
+        }
+        for address in waiting - self._waiting:
+            log.warning("BGP sessions from %s wait for an interface to have that address", address)
+        self._waiting = waiting
+        self._wanted = {
+            each.address: exabgp_config.neighbor_block(
+                config.asn, config.router_id, config.bgp, each
+            )
+            for each in config.bgp.sessions
+            if each.local_address not in waiting
+        }
+        self._write()
+        if self._wanted:
+            self._needed.set()
+
     async def run(self) -> None:
         self._running = await self._adopt()
-        self.starts_afresh = self._needed and self._running is None
+        self.starts_afresh = self._needed.is_set() and self._running is None
         pause = _FIRST_PAUSE
-        while self._needed:
+        while self._running or await self._needed.wait():
             started = time.monotonic()
             self._running = self._running or self._start()
             await self._running.wait()
@@ -86,7 +124,7 @@ class Supervisor:
             self.restarts += 1
             healthy = time.monotonic() - started > _HEALTHY_AFTER
             pause = _FIRST_PAUSE if healthy else min(_LONGEST_PAUSE, pause * 2)
-            log.error("ExaBGP has ended; starting it again in %.1f s", pause)
+            log.error("ExaBGP has ended; starting it again in %.1f s. See %s", pause, self._log)
             await asyncio.sleep(pause)
 
     async def stop(self) -> None:
@@ -96,6 +134,22 @@ class Supervisor:
         self._file.unlink(missing_ok=True)
         if self._kernel_routes:
             await kernel.remove_all()
+
+    def _write(self) -> None:
+        """A session that changes is taken out first, and put back once ExaBGP has dropped it.
+        Otherwise one that is connecting would go on with its old password."""
+        loaded = self._loaded if self._running else {}
+        self._written = {at: b for at, b in self._wanted.items() if loaded.get(at, b) == b}
+        self._loaded = loaded | self._written
+        text, edition = exabgp_config.render(self._written.values(), self._process)
+        if self._running and text != self._text:
+            write_private(self._file, text.encode())
+        self._text = text
+        self._bgp.reload(edition)
+
+    def _reloaded(self) -> None:
+        self._loaded = self._written
+        self._write()
 
     async def _adopt(self) -> _Running | None:
         try:
@@ -118,19 +172,10 @@ class Supervisor:
             user = pwd.getpwuid(os.getuid()).pw_name
         except KeyError:
             user = "nobody"  # ExaBGP changes user only when it is root, and root has a name
-        write_private(self._environment, exabgp_config.environment(user).encode())
-        child = subprocess.Popen(
-            [
-                sys.executable,
-                "-Pm",
-                "exabgp",
-                "--env-file",
-                self._environment,
-                "server",
-                self._file,
-            ],
-            stdin=subprocess.DEVNULL,
-            start_new_session=True,
-        )
+        write_private(self._environment, exabgp_config.environment(user, self._log).encode())
+        command: list[str | Path] = [sys.executable, "-Pm", "exabgp"]
+        command += ["--env-file", self._environment, "server", self._file]
+        self._log.touch(mode=0o600)
+        child = subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True)
         self._pid_file.write_text(f"{child.pid}\n")
         return _Running(child.pid, child)

@@ -72,7 +72,7 @@ class ForwarderLink:
                 reader, writer = await asyncio.wait_for(connecting, _SILENCE)
                 try:
                     writer.write(messages.encode(errand.request))
-                    while errand.receive(await _read(reader)):
+                    while errand.receive(await read_message(reader)):
                         pass
                 finally:
                     writer.transport.abort()
@@ -105,13 +105,13 @@ class ForwarderLink:
             self._counters["request_refused"] += 1
             return [Refused(Reason.BUSY if crowded else Reason.UNKNOWN_FORWARDER)]
         try:
-            return self._answer(address, await _read(reader))
+            return self._answer(address, await read_message(reader))
         except MalformedMessage:
             self._counters["malformed_request"] += 1
             return [Refused(Reason.NOT_UNDERSTOOD)]
 
 
-async def _read(reader: asyncio.StreamReader) -> Message:
+async def read_message(reader: asyncio.StreamReader) -> Message:
     async with asyncio.timeout(_SILENCE):
         header = await reader.readexactly(messages.HEADER.size)
         return messages.decode(

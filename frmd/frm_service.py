@@ -2,11 +2,14 @@
 
 import asyncio
 import secrets
+from collections.abc import Sequence
+from dataclasses import replace
 
 from exacast_bgp.routes import CarrierRoute
 from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
 from frmd.dataplane.engines import start_engine
+from frmd.dataplane.model import EXPIRED_CAPACITY
 from frmd.dataplane.settings import TreeWiring, Wiring
 from frmd.forwarder_link import ForwarderLink
 from frmd.frm.accounting import Ledger
@@ -19,7 +22,9 @@ from mcastlib.forwarding import Flow, FlowKey, Lan, Targets, TreePeer
 from mcastlib.interior import InsideSide
 from mcastlib.roots import RootTable
 
-_UNWANTED_POLL = 1.0
+EXPIRED_MEMORY = 60.0
+
+_STREAM_POLL = 1.0
 
 
 class FrmService:
@@ -28,13 +33,7 @@ class FrmService:
     inside: InsideSide
 
     def __init__(
-        self,
-        config: NodeConfig,
-        settings: FrmSettings,
-        lans: tuple[Lan, ...],
-        uplinks: tuple[int, ...],
-        bgp: BgpLink,
-        resuming: bool,
+        self, config: NodeConfig, settings: FrmSettings, bgp: BgpLink, resuming: bool
     ) -> None:
         """Until `take_over` we announce nothing and, if `resuming`, leave old eBPF tables be."""
         self.border = Border(
@@ -46,30 +45,49 @@ class FrmService:
             other_borders=[other.address for other in config.other_borders],
         )
         self.border.advertiser.held = True
+        self.carrier = settings.carrier
         self.ledger = Ledger()
+        self.expired: dict[Channel, float] = {}
+        """Streams that were sent with TTL 1, and when they last were."""
         self._settings = settings
+        self._customers = config.frm_customers
         self._bgp = bgp
         self._resuming = resuming
         self._alarm = Alarm(self._advance)
         self._errands: set[asyncio.Task[None]] = set()
         pins = config.bgmp.pins if config.bgmp else {}
-        peers = tuple(TreePeer(peer.asn, at) for at, peer in config.bgmp_peers.items())
         self._pins: RootTable[None] = RootTable(pins)
         wiring = Wiring(
             asn=config.asn,
             endpoints=tuple(settings.endpoints.values()),
             mtu=settings.mtu,
-            lans=lans,
-            uplinks=uplinks,
+            lans=(),
+            uplinks=(),
             flow_source=self._flow,
             policy=self.border.policy,
             relays=bool(settings.aggregate),
             other_borders=config.other_borders,
-            trees=TreeWiring(peers, pins) if config.bgmp else None,
+            trees=TreeWiring((), pins) if config.bgmp else None,
         )
         self.engine, self.engine_reason = start_engine(config.dataplane.engine, wiring, resuming)
         self.link = ForwarderLink(wiring.endpoints, self._knows, self._answer, self.border.counters)
         self._wake()
+
+    def apply(self, config: NodeConfig, lans: Sequence[Lan], uplinks: tuple[int, ...]) -> None:
+        if config.frm and (config.frm, config.frm_customers) != (self._settings, self._customers):
+            self._settings, self._customers = config.frm, config.frm_customers
+            self.border.configure(self._settings, self._customers)
+            for channel in self.inside.channels():
+                self.members_here(channel, True)
+            self._wake()
+        wiring = self.engine.wiring
+        peers = tuple(TreePeer(peer.asn, at) for at, peer in config.bgmp_peers.items())
+        trees = replace(wiring.trees, peers=peers) if wiring.trees else None
+        self.engine.rewire(
+            replace(
+                wiring, lans=tuple(lans), uplinks=uplinks, policy=self.border.policy, trees=trees
+            )
+        )
 
     def take_over(self) -> None:
         self.border.advertiser.held = False
@@ -113,10 +131,14 @@ class FrmService:
             before = {key: count for key, count in counts.items() if key not in idle}
             self._wake()
 
-    async def watch_unwanted(self) -> None:
+    async def watch_streams(self) -> None:
         while True:
-            await asyncio.sleep(_UNWANTED_POLL)
-            self.border.saw_unwanted(self.engine.take_unwanted(), self._alarm.now())
+            await asyncio.sleep(_STREAM_POLL)
+            now = self._alarm.now()
+            self.border.saw_unwanted(self.engine.take_unwanted(), now)
+            recent = self.expired | dict.fromkeys(self.engine.take_expired(), now)
+            kept = [(c, at) for c, at in recent.items() if now < at + EXPIRED_MEMORY]
+            self.expired = dict(kept[-EXPIRED_CAPACITY:])
             self._wake()
 
     def _flow(self, key: FlowKey, size: int) -> Flow:

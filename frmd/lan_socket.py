@@ -51,7 +51,7 @@ class LanSocket:
         enlarge_buffers(self.socket)
         self.socket.bind((lan.name, accept.ethertype))
         self._ip_version = 4 if accept.ethertype == socket_filters.IPV4 else 6
-        self._from_us = lan.mac + accept.ethertype.to_bytes(2)
+        self._ethertype = accept.ethertype.to_bytes(2)
 
     def receive(self) -> Iterator[bytes]:
         """The IP packets that are waiting, up to a batch. One that is no such packet is empty."""
@@ -77,9 +77,8 @@ class LanSocket:
         return bool(struct.unpack_from("16xH", answer)[0] & _IFF_RUNNING)
 
     def send(self, group: bytes, packet: bytes) -> None:
-        self.socket.send(
-            bytes(_OFFLOADS.size) + packets.multicast_mac(group) + self._from_us + packet
-        )
+        ethernet = packets.multicast_mac(group) + self.lan.mac + self._ethertype
+        self.socket.send(bytes(_OFFLOADS.size) + ethernet + packet)
 
 
 def enlarge_buffers(sock: socket.socket) -> None:

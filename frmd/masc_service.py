@@ -55,14 +55,14 @@ class MascService:
         )
         self.peers = {settings.neighbor(each, asn): self._peer(each) for each in settings.peers}
         self._neighbors = {peer: neighbor for neighbor, peer in self.peers.items()}
-        self._transport = Transport("MASC", list(self._neighbors), self._handle, self.node.counters)
+        self._transport = Transport("MASC", self._handle, self.node.counters)
         self._alarm = Alarm(lambda _: self.advance())
         self._pause = _LEAST_PAUSE
         self._unconsidered = False
 
     async def start(self) -> None:
         self.advance()
-        await self._transport.start(self.node.settings.listen_port)
+        await self._transport.set_peers(list(self._neighbors), self.node.settings.listen_port)
 
     def close(self) -> None:
         self._transport.close()

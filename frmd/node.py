@@ -1,164 +1,213 @@
-"""Builds a node's parts from its configuration, wires them together, and runs them."""
+"""Builds a node's parts from its configuration, and keeps them in step with it and the machine.
+
+Starting, reloading and an interface that comes or goes are all the same step: each part is given
+the configuration and the interfaces as they now are, and changes what differs.
+"""
 
 import asyncio
-import contextlib
 import logging
 import signal
-from collections.abc import Coroutine
+from collections import Counter
 from contextlib import AsyncExitStack
-from typing import Any
+from dataclasses import asdict
+from pathlib import Path
 
 from exacast_bgp import link
 from exacast_bgp.grib import GroupRib
-from frmd import control, paths, run_dir
+from frmd import control, difference, paths, run_dir, systemd
 from frmd.allocation import WITHOUT_MASC, Allocation
-from frmd.bgmp_service import BgmpService
 from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
+from frmd.control import Handler, Report
+from frmd.doctor import Patient, examine
 from frmd.exabgp import Supervisor
-from frmd.frm.settings import FrmSettings
-from frmd.frm_service import FrmService
-from frmd.interfaces import Interfaces
-from frmd.interior import Interior
+from frmd.interfaces import Interfaces, Monitor
 from frmd.masc_service import MascService
+from frmd.multicast import Multicast
+from frmd.probes import WITHOUT_FRM
 from frmd.reports import Reporter, Reports
-from frmd.reports.bgmp import BgmpReporter
 from frmd.reports.bgp import BgpReporter
-from frmd.reports.frm import FrmReporter
-from frmd.reports.interior import InteriorReporter
 from frmd.reports.masc import MascReporter
-from migp.igmp.router import FIRST_RESPONSE
-
-_PATIENCE = 10.0
-_POLL = 0.1
+from frmd.reports.node import NodeReporter
+from frmd.web.server import WebServer
+from mcastlib import logs
+from mcastlib.addresses import Prefix
+from mcastlib.errors import BadInput, Failure
+from mcastlib.settings import Section, load, validate
 
 log = logging.getLogger(__name__)
 
-_Job = Coroutine[Any, Any, None]
+
+class _Reload(Section):
+    dry_run: bool = False
 
 
-async def run(config: NodeConfig) -> None:
-    """Until SIGTERM or SIGINT. Whatever was set up is taken down, last first."""
-    stop = asyncio.Event()
-    for how in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(how, stop.set)
-
-    async with AsyncExitStack() as parts:
-        parts.enter_context(run_dir.claim(config.run_dir))
-        bgp, exabgp = (
-            BgpLink(config.for_bgp_process, GroupRib(config.asn, config.pool)),
-            Supervisor(config),
-        )
-        reporters: list[Reporter] = [BgpReporter(config, bgp, exabgp)]
-        multicast = _Multicast(config, config.frm, bgp) if config.frm else None
-        if multicast:
-            reporters += await multicast.start(parts)
-        commands, by_hand = WITHOUT_MASC, frozenset(config.bgmp.ranges if config.bgmp else ())
-        bgp.root(by_hand)
-        if config.masc:
-            masc = MascService(
-                config.asn, int(config.router_id), config.masc, lambda won: bgp.root(won | by_hand)
-            )
-            parts.callback(masc.close)
-            commands = Allocation(masc).handlers
-            reporters.append(MascReporter(masc))
-            await masc.start()
-        server = control.ControlServer(Reports(config.asn, reporters).show, commands)
-        await _open_sockets(config, bgp, server, parts)
-
-        log.info("AS%d is running", config.asn)
-        async with asyncio.TaskGroup() as group:
-            jobs = [exabgp.run(), *(multicast.jobs(exabgp) if multicast else ())]
-            tasks = [group.create_task(job) for job in jobs]
-            await stop.wait()
-            for task in tasks:
-                task.cancel()
-        # Only on request: after a crash, ExaBGP keeps the sessions for our successor.
-        log.info("stopping")
-        bgp.retract()
-        await exabgp.stop()
-
-
-class _Multicast:
-    """FRM, BGMP, the data plane and the interior."""
-
-    def __init__(self, config: NodeConfig, settings: FrmSettings, bgp: BgpLink) -> None:
+class Node:
+    def __init__(self, path: Path, config: NodeConfig) -> None:
+        self._path = path
         self._config = config
-        self._settings = settings
-        self._bgp = bgp
-        self._bgmp: BgmpService | None = None
-        # A predecessor that stopped in good order would have removed its socket.
-        self._resuming = (config.run_dir / paths.CONTROL_SOCKET).exists()
+        self._counters: Counter[str] = Counter()
+        self._bgp = BgpLink(config.for_bgp_process, GroupRib(config.asn, config.pool))
+        self._exabgp = Supervisor(config, self._bgp)
+        self._multicast: Multicast | None = None
+        self._masc: MascService | None = None
+        self._won: frozenset[Prefix] = frozenset()
+        self._reporter = NodeReporter(path, self._counters)
+        self._reports = Reports(config.asn, self._reporters)
+        self._web = WebServer(self._reports.show, self._counters)
+        self._commands: dict[str, Handler] = {"reload": self._reload, "doctor": self._doctor}
+        self._commands |= WITHOUT_MASC | WITHOUT_FRM
+        self._changing = asyncio.Lock()
 
-    async def start(self, parts: AsyncExitStack) -> list[Reporter]:
+    async def run(self) -> None:
+        """Until SIGTERM or SIGINT. Whatever was set up is taken down, last first."""
+        stop, hangup, loop = asyncio.Event(), asyncio.Event(), asyncio.get_running_loop()
+        for how, event in ((signal.SIGTERM, stop), (signal.SIGINT, stop), (signal.SIGHUP, hangup)):
+            loop.add_signal_handler(how, event.set)
+
+        async with AsyncExitStack() as parts:
+            parts.enter_context(run_dir.claim(self._config.run_dir))
+            parts.callback((monitor := Monitor()).close)
+            await self._start(parts)
+            log.info("AS%d is running", self._config.asn)
+            systemd.notify("READY=1")
+            async with asyncio.TaskGroup() as group:
+                jobs = [self._exabgp.run(), self._follow(monitor), self._reload_on(hangup)]
+                jobs += self._multicast.jobs(self._exabgp) if self._multicast else ()
+                tasks = [group.create_task(job) for job in jobs]
+                await stop.wait()
+                for task in tasks:
+                    task.cancel()
+            # Only on request: after a crash, ExaBGP keeps the sessions for our successor.
+            log.info("stopping")
+            systemd.notify("STOPPING=1")
+            await self._changing.acquire()
+            self._bgp.retract()
+            await self._exabgp.stop()
+
+    async def _start(self, parts: AsyncExitStack) -> None:
         config, interfaces = self._config, await Interfaces.read()
-        lans = [interfaces.lan(settings) for settings in config.lans]
-        uplinks = interfaces.uplinks(config.dataplane.uplinks)
-        frm = self._frm = FrmService(
-            config,
-            self._settings,
-            tuple(each.lan for each in lans),
-            uplinks,
-            self._bgp,
-            self._resuming,
+        if config.frm:
+            self._multicast = Multicast(config, config.frm, self._bgp, parts)
+            self._commands |= self._multicast.prober.handlers
+            await self._multicast.start()
+        parts.callback(self._stop_masc)
+        parts.callback(self._web.close)
+        await self._apply(config, interfaces)
+        server, user = (
+            control.ControlServer(self._reports.show, self._commands),
+            config.bgp.existing_exabgp_user,
         )
-        parts.callback(frm.close)
-        if config.bgmp:
-            own = [*config.bgp.announce, *(p for each in lans for p in each.lan.sources)]
-            self._bgmp = BgmpService(
-                config, config.bgmp, frm.engine, frm.border.policy, self._bgp.grib, own
-            )
-        interior = self._interior = Interior(frm, self._bgmp, lans)
-        frm.inside, self._bgp.on_carrier = interior.members, frm.route_changed
-        reporters: list[Reporter] = [FrmReporter(config.asn, self._settings, frm)]
-        if bgmp := self._bgmp:
-            bgmp.inside = interior.members
-            self._bgp.on_source = bgmp.source_route_changed
-            self._bgp.on_group_routes = bgmp.group_routes_changed
-            parts.callback(bgmp.close)
-            await bgmp.start()
-            reporters.append(BgmpReporter(config.asn, bgmp))
-        await frm.link.listen()
-        ours = self._settings.address.packed
-        await interior.start(
-            config.igmp,
-            config.domain,
-            ours,
-            config.other_borders,
-            lambda: self._bgp.connected,
-            parts,
+        for socket in (
+            run_dir.listening(
+                config.run_dir / paths.BGP_SOCKET, self._bgp.serve, link.LONGEST_LINE, user
+            ),
+            run_dir.listening(
+                config.run_dir / paths.CONTROL_SOCKET, server.serve, control.LONGEST_REQUEST
+            ),
+        ):
+            await parts.enter_async_context(socket)
+
+    async def _apply(self, config: NodeConfig, interfaces: Interfaces) -> None:
+        """What can fail comes before BGP, which others would notice."""
+        self._config, self._interfaces = config, interfaces
+        await self._web.apply(config.http)
+        await self._apply_masc(config)
+        if self._multicast:
+            await self._multicast.apply(config, interfaces)
+        self._bgp.grib.set_pool(config.pool)
+        self._announce_ranges(self._won)
+        configure = config.for_bgp_process
+        self._bgp.configure(configure)
+        self._exabgp.apply(config, interfaces)
+        saved, user = link.TO_PROCESS.encode(configure), config.bgp.existing_exabgp_user
+        run_dir.write_private(config.run_dir / link.SAVED_CONFIGURE, saved, user)
+
+    async def _apply_masc(self, config: NodeConfig) -> None:
+        """Its records and leases are on disk, so a change is a fresh start of that part."""
+        if config.masc is None or (self._masc and self._masc.node.settings == config.masc):
+            return
+        self._stop_masc()
+        self._masc = MascService(
+            config.asn, int(config.router_id), config.masc, self._announce_ranges
         )
-        return [*reporters, InteriorReporter(interior, ours)]
+        self._commands |= Allocation(self._masc).handlers
+        await self._masc.start()
 
-    def jobs(self, exabgp: Supervisor) -> list[_Job]:
-        jobs = [self._take_over(exabgp), self._frm.retire_idle_flows(), self._frm.watch_unwanted()]
-        return [*jobs, self._bgmp.watch_streams()] if self._bgmp else jobs
+    def _stop_masc(self) -> None:
+        if self._masc:
+            self._masc.close()
+            self._masc = None
 
-    async def _take_over(self, exabgp: Supervisor) -> None:
-        """Draw traffic once we can deliver it as well as a predecessor or another border does."""
-        if self._resuming:
-            await asyncio.sleep(1.3 * FIRST_RESPONSE)
-        if self._config.other_borders and (exabgp.starts_afresh or not self._resuming):
-            for prefix in self._settings.endpoints:  # they need the route to tell us their members
-                self._bgp.announce(prefix, None)
-        if self._resuming or self._config.other_borders:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_PATIENCE):
-                    await self._bgp.synced.wait()
-                    while not self._interior.in_step:
-                        await asyncio.sleep(_POLL)
-            log.info("ready to take traffic")
-        self._frm.take_over()
+    def _announce_ranges(self, won: frozenset[Prefix]) -> None:
+        self._won = won
+        self._bgp.root(won.union(self._config.bgmp.ranges if self._config.bgmp else ()))
 
+    def _reporters(self) -> list[Reporter]:
+        reporters: list[Reporter] = [BgpReporter(self._config, self._bgp, self._exabgp)]
+        reporters += self._multicast.reporters if self._multicast else ()
+        reporters += [MascReporter(self._masc)] if self._masc else ()
+        return [*reporters, self._reporter]
 
-async def _open_sockets(
-    config: NodeConfig, bgp: BgpLink, server: control.ControlServer, parts: AsyncExitStack
-) -> None:
-    directory, user = config.run_dir, config.bgp.existing_exabgp_user
-    saved = link.TO_PROCESS.encode(config.for_bgp_process)
-    run_dir.write_private(directory / link.SAVED_CONFIGURE, saved, user)
-    for socket in (
-        run_dir.listening(directory / paths.BGP_SOCKET, bgp.serve, link.LONGEST_LINE, user),
-        run_dir.listening(directory / paths.CONTROL_SOCKET, server.serve, control.LONGEST_REQUEST),
-    ):
-        await parts.enter_async_context(socket)
+    async def _follow(self, monitor: Monitor) -> None:
+        async for deleted in monitor.changes():
+            async with self._changing:
+                try:
+                    if deleted:
+                        await self._apply(self._config, self._interfaces.without(deleted))
+                    await self._apply(self._config, await Interfaces.read())
+                except (
+                    Failure,
+                    OSError,
+                ) as error:  # it has changed again, and we will hear of that
+                    log.warning("cannot follow a change of interfaces: %s", error)
+
+    async def _reload_on(self, hangup: asyncio.Event) -> None:
+        while await hangup.wait():
+            hangup.clear()
+            try:
+                await self._reload({})
+            except Failure:
+                continue  # it has been logged
+
+    async def _reload(self, fields: Report) -> Report:
+        dry_run = validate(_Reload, fields, "reload").dry_run
+        async with self._changing:
+            try:
+                config = load(NodeConfig, self._path)
+                changes = difference.between(self._config, config)
+                if not dry_run:
+                    await self._take_up(config, changes)
+            except Failure as error:
+                if not dry_run:
+                    self._counters["reload_failed"] += 1
+                    self._reporter.reload_error = str(error)
+                    log.error("keeping the old configuration: %s", error)
+                raise type(error)(f"{error}\nThe old configuration stays in force.") from None
+        return {
+            "changes": list(map(asdict, changes)),
+            "applied": not dry_run,
+            "warnings": config.warnings(),
+        }
+
+    async def _take_up(self, config: NodeConfig, changes: list[difference.Change]) -> None:
+        if fixed := [change.key for change in changes if change.needs_restart]:
+            raise BadInput(f"{self._path}: {', '.join(fixed)} can change only by a restart of frmd")
+        old = self._config
+        try:
+            await self._apply(config, self._interfaces)
+        except (Failure, OSError) as error:
+            await self._apply(old, self._interfaces)
+            raise Failure(str(error)) from None
+        logs.configure("frmd", config.log_level, config.log_format)
+        self._counters["reloads"] += 1
+        self._reporter.reload_error = None
+        log.info(
+            "reloaded: %s", ", ".join(change.key for change in changes) or "nothing has changed"
+        )
+
+    async def _doctor(self, _: Report) -> Report:
+        patient = Patient(
+            self._config, self._interfaces, self._reports.show, self._bgp, self._multicast
+        )
+        return {"findings": list(map(asdict, await examine(patient)))}

@@ -5,6 +5,7 @@ domain's other borders. The border carries packets between domains, and neither 
 other than this. Packets themselves never pass through here: the calls program the data plane.
 """
 
+from collections.abc import Iterable
 from typing import Protocol
 
 from mcastlib.addresses import Channel
@@ -43,6 +44,9 @@ class InsideSide(Protocol):
 
     def wants(self, channel: Channel) -> bool:
         """Whether any host in the domain wants this sender's packets."""
+
+    def channels(self) -> Iterable[Channel]:
+        """All for which `members_here` now holds."""
 
     def join_inside(self, group: bytes, interest: Interest | None) -> None:
         """Have the other borders pass us these packets of the group's shared tree.

@@ -33,6 +33,7 @@ class Members:
         self.on_news: Callable[[bytes, bool], None] = lambda *_: None
         """Called with a group when `served` (False) or `tree_joins` (True) has changed for it."""
         self._trees = trees
+        self._silent = False
         self._border = border
         self._forwarding: set[int] = set()
 
@@ -54,6 +55,13 @@ class Members:
             self._forwarding ^= {lan}
             for group, outcome in before.items():
                 self._tell(group, outcome)
+
+    def fall_silent(self) -> None:
+        """From now on, changes of membership are told to nobody."""
+        self._silent = True
+
+    def channels(self) -> Iterator[Channel]:
+        return (Channel(s, group) for group in self.groups for s in self._outcome(group).wanted)
 
     def groups_at(self, target: Target) -> Iterator[bytes]:
         return (g for g, places in self.groups.items() if any(p.target == target for p in places))
@@ -103,6 +111,8 @@ class Members:
         )
 
     def _tell(self, group: bytes, before: _Outcome) -> None:
+        if self._silent:
+            return
         after = self._outcome(group)
         # Entries that appear come first, so that no packet falls between old and new.
         for source in {**after.deliveries, **before.deliveries}:

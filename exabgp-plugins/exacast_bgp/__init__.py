@@ -19,6 +19,7 @@ With I/O:
     process         the pipes to ExaBGP and the socket to frmd
     router          the speaker's decisions, carried to ExaBGP, the kernel and frmd
     recovery        relearning the sessions' state after this process restarts
+    reloading       having ExaBGP read its file again
     kernel          best routes in the kernel's table
 """
 

@@ -2,10 +2,10 @@
 
 import argparse
 import asyncio
-import logging
 from pathlib import Path
 
 from exacast_bgp.process import Process
+from mcastlib import logs
 
 
 def main() -> None:
@@ -14,8 +14,7 @@ def main() -> None:
     )
     parser.add_argument("socket", type=Path, help="bgp.sock in frmd's run directory")
     arguments = parser.parse_args()
-    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s bgp: %(message)s")
-    logging.getLogger("exacast_bgp").setLevel(logging.INFO)
+    logs.configure("bgp")
     asyncio.run(Process(arguments.socket).run())
 
 

@@ -21,6 +21,8 @@ from mcastlib.addresses import Address, Prefix
 
 ENABLE_ACKS = "enable-ack"
 SHOW_SESSIONS = "show neighbor json"
+SHOW_CONFIGURATION = "show neighbor configuration"
+RELOAD = "reload"
 SHOW_ADVERTISED = "show adj-rib out"
 
 _BATCH = 64
@@ -45,15 +47,21 @@ def forget_advertised(peer: Address) -> str:
 
 class CommandQueue:
     def __init__(self, borders: Collection[Address] = ()) -> None:
-        self._borders = borders
+        self.borders = borders
         # A successor must not repeat serials that ExaBGP may still have queued.
         self._serials = itertools.count(secrets.randbits(32))
         self._control: deque[str] = deque()
         self._unacknowledged = 0
+        self._control_sent = False
 
     @property
     def idle(self) -> bool:
         return not self._control and not self._unacknowledged
+
+    @property
+    def control_idle(self) -> bool:
+        """Every command from `add` has been answered, though routes may be on their way."""
+        return not self._control and not (self._unacknowledged and self._control_sent)
 
     def add(self, command: str) -> None:
         """Queue a command that is no route. It goes alone, since some overtake their elders."""
@@ -67,6 +75,7 @@ class CommandQueue:
         """The commands to write now. Routes among them are removed from `exports`."""
         if self._unacknowledged:
             return []
+        self._control_sent = bool(self._control)
         if self._control:
             batch = [self._control.popleft()]
         else:
@@ -86,7 +95,7 @@ class CommandQueue:
         words = [f"neighbor {peer} announce {what} next-hop self origin {route.origin}"]
         if route.path.segments:
             words.append(f"as-path {_path(route.path)}")
-        if peer in self._borders:
+        if peer in self.borders:
             words.append(f"local-preference {route.preference} med {serial}")
         elif route.path.segments:  # toward a router it is empty
             words.append(f"local-preference {serial}")

@@ -63,7 +63,14 @@ class Advertised:
     mrib: bool = False
 
 
-Event = SessionChange | Update | RefreshMark | Ack | Established | Advertised
+@dataclass(frozen=True, slots=True)
+class Edition:
+    """From the answer to `commands.SHOW_CONFIGURATION`."""
+
+    name: str
+
+
+Event = SessionChange | Update | RefreshMark | Ack | Established | Advertised | Edition
 
 
 class UnreadableEvent(Exception):
@@ -80,6 +87,8 @@ def read_event(line: bytes) -> Event | None:
         match line.decode().split():
             case ["done" | "error" as outcome]:
                 return Ack(outcome == "done")
+            case ["description", quoted]:
+                return Edition(quoted.strip('";'))
             case [peer, "ipv4" | "ipv6", "unicast" | "multicast" as safi, written, *_]:
                 prefix = ip_network(written)
                 return Advertised(ip_address(peer), prefix, _is_mrib(prefix, safi))

@@ -1,13 +1,15 @@
 """The configuration and environment of the ExaBGP that frmd starts."""
 
 import base64
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Collection, Sequence
+from pathlib import Path
 
 from exacast_bgp.settings import BgpSettings, Neighbor, Session
 from mcastlib.addresses import Address
 
 
-def environment(user: str) -> str:
+def environment(user: str, log: Path) -> str:
     """ExaBGP's environment file."""
     lines = [
         "[exabgp.daemon]",
@@ -20,19 +22,24 @@ def environment(user: str) -> str:
         "[exabgp.log]",
         "level = WARNING",
         "network = false",
+        "short = false",
+        f"destination = {log}",
     ]
     return "\n".join(lines) + "\n"
 
 
-def render(asn: int, router_id: Address, settings: BgpSettings, process: Sequence[str]) -> str:
-    """ExaBGP's configuration file. It holds the sessions' passwords."""
+def render(blocks: Collection[str], process: Sequence[str]) -> tuple[str, str]:
+    """ExaBGP's configuration file, from `neighbor` blocks, and its edition."""
     run = " ".join(f'"{word}"' for word in process)
-    blocks = [f"process exacast {{\n    run {run};\n    encoder json;\n}}\n"]
-    blocks += [_neighbor(asn, router_id, settings, neighbor) for neighbor in settings.sessions]
-    return "\n".join(blocks)
+    edition = hashlib.sha256("".join(blocks).encode()).hexdigest()[:16] if blocks else ""
+    marked = (block.replace("{\n", f'{{\n    description "{edition}";\n', 1) for block in blocks)
+    return "\n".join(
+        [f"process exacast {{\n    run {run};\n    encoder json;\n}}\n", *marked]
+    ), edition
 
 
-def _neighbor(asn: int, router_id: Address, settings: BgpSettings, neighbor: Session) -> str:
+def neighbor_block(asn: int, router_id: Address, settings: BgpSettings, neighbor: Session) -> str:
+    """It holds the session's password."""
     standalone = not settings.is_sidecar
     lines = [
         f"router-id {router_id};",

@@ -23,14 +23,21 @@ class GroupRib:
         self._offers[source] = tuple(routes)
         if not self._offers[source]:
             del self._offers[source]
-        for derived in ("routes", "_table"):
-            self.__dict__.pop(derived, None)
+        self._forget_derived()
+
+    def set_pool(self, pool: Sequence[Prefix]) -> None:
+        self._pool = pool
+        self._forget_derived()
 
     def own(self, ranges: Iterable[Prefix]) -> None:
         self.learn(None, (GroupRoute(each, (), None, "local") for each in ranges))
 
     def lookup(self, group: bytes) -> GroupRoute | None:
         return self._table.longest_match(group)
+
+    def _forget_derived(self) -> None:
+        for derived in ("routes", "_table"):
+            self.__dict__.pop(derived, None)
 
     @functools.cached_property
     def routes(self) -> list[GroupRoute]:

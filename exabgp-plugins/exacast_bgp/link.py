@@ -13,6 +13,7 @@ from pydantic import Field, with_config
 from exacast_bgp.attributes import FrmValues
 from exacast_bgp.routes import CarrierRoute, GroupRoute, SourceRoute
 from exacast_bgp.settings import BgpSettings
+from mcastlib import logs
 from mcastlib.addresses import Address, Prefix
 from mcastlib.messages import HEX_BYTES, LineCodec
 
@@ -32,6 +33,8 @@ class Configure:
     """How long our FRM attributes stay announced without a word from frmd."""
     source_routes: bool = False
     """Whether frmd is to be told the routes to unicast prefixes."""
+    log_level: str = "info"
+    log_format: logs.Format = "text"
     version: Literal[1] = 1
     kind: Literal["configure"] = "configure"
 
@@ -59,6 +62,14 @@ class Root:
 
     ranges: frozenset[Prefix]
     kind: Literal["root"] = "root"
+
+
+@dataclass(frozen=True)
+class Reload:
+    """ExaBGP's file is of this edition now."""
+
+    edition: str
+    kind: Literal["reload"] = "reload"
 
 
 @dataclass(frozen=True)
@@ -106,6 +117,12 @@ class Synced:
 
 
 @dataclass(frozen=True)
+class Reloaded:
+    edition: str
+    kind: Literal["reloaded"] = "reloaded"
+
+
+@dataclass(frozen=True)
 class Connectivity:
     connected: bool
     kind: Literal["connectivity"] = "connectivity"
@@ -118,6 +135,8 @@ class SessionState:
     advertised: int
     prefixes_heard: int
     """Announcements and withdrawals, kept or not."""
+    has_carrier: bool
+    """It holds a carrier route of ours, with FRM attributes."""
 
 
 @dataclass(frozen=True)
@@ -137,12 +156,20 @@ class Inspection:
     counters: dict[str, int]
     route_count: int
     routes: list[ListedRoute]
+    stray_params: dict[int, int]
+    """Domains whose PARAM comes under another attribute code than ours, with that code."""
     kind: Literal["inspection"] = "inspection"
 
 
-ToProcess = Configure | Originate | Cover | Root | Alive | Inspect
+ToProcess = Configure | Originate | Cover | Root | Reload | Alive | Inspect
 ToDaemon = (
-    CarrierChanged | GroupRoutesChanged | SourceRouteChanged | Synced | Connectivity | Inspection
+    CarrierChanged
+    | GroupRoutesChanged
+    | SourceRouteChanged
+    | Synced
+    | Reloaded
+    | Connectivity
+    | Inspection
 )
 
 TO_PROCESS: LineCodec[ToProcess] = LineCodec(Annotated[ToProcess, Field(discriminator="kind")])

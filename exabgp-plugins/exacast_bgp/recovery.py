@@ -30,7 +30,6 @@ log = logging.getLogger(__name__)
 class Recovery:
     def __init__(self, speakers: Sequence[Speaker], queue: CommandQueue, owns_exabgp: bool) -> None:
         self._speakers = speakers
-        self._sessions = speakers[0].sessions
         self._queue = queue
         self._owns_exabgp = owns_exabgp
         self._can_refresh: Mapping[Address, bool] | None = None
@@ -76,7 +75,7 @@ class Recovery:
         return not self._limits and now >= self._earliest_end
 
     def _adopt_sessions(self, can_refresh: Mapping[Address, bool]) -> None:
-        for peer in can_refresh.keys() & self._sessions.keys() - self._witnessed:
+        for peer in can_refresh.keys() & self._speakers[0].sessions.keys() - self._witnessed:
             held = self._leftovers.pop(peer, ())
             for speaker in self._speakers:
                 speaker.session_up(
@@ -84,7 +83,9 @@ class Recovery:
                 )
             if can_refresh[peer]:
                 self._limits[peer] = _SLOWEST_START
-                if self._sessions[peer].group_routes:  # first, as its marks are not awaited
+                if (
+                    self._speakers[0].sessions[peer].group_routes
+                ):  # first, as its marks are not awaited
                     self._queue.add(commands.refresh(peer, "multicast"))
                 self._queue.add(commands.refresh(peer, "unicast"))
             else:

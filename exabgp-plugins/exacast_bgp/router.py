@@ -12,16 +12,27 @@ import os
 import time
 from collections import Counter
 from collections.abc import Iterable
+from functools import partial
 
 from exacast_bgp import commands, kernel, link
 from exacast_bgp.attributes import FrmValues
 from exacast_bgp.commands import CommandQueue
-from exacast_bgp.events import Ack, Event, SessionChange, UnreadableEvent, Update, read_event
+from exacast_bgp.events import (
+    Ack,
+    Edition,
+    Event,
+    SessionChange,
+    UnreadableEvent,
+    Update,
+    read_event,
+)
 from exacast_bgp.recovery import Recovery
+from exacast_bgp.reloading import Reloader
 from exacast_bgp.sidecar import SidecarSpeaker
 from exacast_bgp.skim import Skimmer
 from exacast_bgp.speaker import Speaker
 from exacast_bgp.standalone import StandaloneSpeaker
+from mcastlib import logs
 from mcastlib.addresses import Address, Prefix
 
 COUNTERS = {
@@ -47,10 +58,11 @@ class Router:
         self._sources_changed: dict[tuple[Prefix, bool], None] = {}
         self._speaker.awaited.update(configured.carriers)
         skims = settings.is_sidecar and not settings.keep_unicast
-        self._skimmer = Skimmer(settings.attribute_codes.param) if skims else None
+        self._skimmer = Skimmer() if skims else None
         self._owns_exabgp = settings.owns_exabgp
         self._queue = CommandQueue({border.address for border in settings.borders})
         self._recovery: Recovery | None = Recovery(self._speakers, self._queue, self._owns_exabgp)
+        self._reloader = Reloader(self._command, lambda: self._queue.control_idle)
         self._recovered = asyncio.Event()
         self._kernel = kernel.KernelRoutes() if settings.kernel_routes else None
         self._counters: Counter[str] = Counter()
@@ -61,6 +73,7 @@ class Router:
         self._ranges: frozenset[Prefix] = frozenset()
         self._left_frm = False
         self._grace = self._start_grace()
+        logs.configure("bgp", configured.log_level, configured.log_format)
         to_exabgp.write(f"{commands.ENABLE_ACKS}\n".encode())
 
     async def run(self) -> None:
@@ -69,6 +82,7 @@ class Router:
             await asyncio.sleep(_TICK)
         async with asyncio.TaskGroup() as tasks:
             if self._owns_exabgp:
+                tasks.create_task(self._reloader.run())
                 tasks.create_task(kernel.watch_links(self._link_gained, self._link_lost))
             if self._kernel:
                 tasks.create_task(self._kernel.run())
@@ -104,11 +118,36 @@ class Router:
                     case link.Root(ranges):
                         self._ranges = ranges
                         self._speaker.root(ranges)
+                    case link.Configure() as configured:
+                        self._reconfigure(configured)
+                    case link.Reload(edition):
+                        done = link.TO_DAEMON.encode(link.Reloaded(edition))
+                        self._reloader.want(edition, partial(writer.write, done))
                     case link.Inspect(routes):
                         writer.write(link.TO_DAEMON.encode(self._inspect(routes)))
                 self._flush()
         finally:
             reporter.cancel()
+
+    def _reconfigure(self, configured: link.Configure) -> None:
+        """frmd sends only changes that can be made while we run."""
+        self.configured, settings = configured, configured.settings
+        logs.configure("bgp", configured.log_level, configured.log_format)
+        self._queue.borders = {border.address for border in settings.borders}
+        for peer in self._speaker.sessions.keys() - {each.address for each in settings.sessions}:
+            if self._owns_exabgp:  # it would keep them for the day that this neighbour is back
+                self._queue.add(commands.forget_advertised(peer))
+        self._mrib.configure(settings)
+        for peer in self._speaker.configure(settings):
+            for safi in ("unicast", "multicast")[: 1 + self._speaker.sessions[peer].group_routes]:
+                self._queue.add(commands.refresh(peer, safi))
+        for prefix, values in self._origins.items():
+            self._speaker.originate(prefix, values)
+        self._news.set()
+
+    def _command(self, command: str) -> None:
+        self._queue.add(command)
+        self._flush()
 
     def _handle(self, event: Event | None) -> None:
         if self._recovery:
@@ -122,6 +161,8 @@ class Router:
                     self._update(self._mrib, event.mrib)
             case SessionChange(peer) if peer in self._speaker.sessions:
                 self._session_changed(event)
+            case Edition(name):
+                self._reloader.shown = name
             case Ack(ok):
                 self._queue.acknowledge()
                 if not ok:
@@ -265,13 +306,17 @@ class Router:
         unicast = (route for route in speaker.best.values() if not route.prefix.is_multicast)
         listed = itertools.islice(unicast, link.MAX_LISTED_ROUTES * with_routes)
         unsent = speaker.exports or self._mrib.exports or self._has_news
-        waiting = self._recovery or unsent or speaker.awaited
+        waiting = self._recovery or unsent or speaker.awaited or self._reloader.wanted is not None
         refused = Counter(kernel_refused=self._kernel.refused if self._kernel else 0)
         return link.Inspection(
             pid=os.getpid(),
             established=[
                 link.SessionState(
-                    peer, len(routes), len(speaker.advertised[peer]), self._heard[peer]
+                    peer,
+                    len(routes),
+                    len(speaker.advertised[peer]),
+                    self._heard[peer],
+                    speaker.holds_carrier(peer),
                 )
                 for peer, routes in speaker.received.items()
             ],
@@ -284,4 +329,5 @@ class Router:
                 )
                 for r in listed
             ],
+            stray_params=dict(speaker.stray_params.values()),
         )

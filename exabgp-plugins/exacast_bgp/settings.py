@@ -22,8 +22,11 @@ Relation = Literal["customer", "peer", "provider"]
 PREFERENCES: dict[Relation, int] = {"customer": 300, "peer": 200, "provider": 100}
 
 
+CODES = range(244, 254)
+
+
 def _refuse_assigned(code: int) -> int:
-    if not 244 <= code <= 253:
+    if code not in CODES:
         raise ValueError(
             f"attribute code {code} is assigned or used by routers, which would drop the route "
             "or reset the session; choose from 244 to 253"

@@ -8,15 +8,15 @@ from ipaddress import ip_address
 from mcastlib.addresses import Address, Prefix
 
 _NLRI = re.compile(rb'"nlri": "([^"]+)"')
+_ANY_OF_OUR_CODES = b'"attribute-0xF'
 _PEER = re.compile(rb'"peer": "([^"]+)"')
 
 
 class Skimmer:
     """Tells, without parsing JSON, whether an UPDATE can change a carrier or a group route."""
 
-    def __init__(self, param_code: int) -> None:
+    def __init__(self) -> None:
         self._passed_over: Counter[bytes] = Counter()
-        self._param = b'"attribute-0x%02X-' % param_code
         self._carriers: set[bytes] = set()
 
     def watch(self, prefix: Prefix, is_carrier: bool) -> None:
@@ -24,7 +24,7 @@ class Skimmer:
 
     def matters(self, line: bytes) -> bool:
         prefixes = _NLRI.findall(line)
-        marked = self._param in line or b' multicast"' in line
+        marked = _ANY_OF_OUR_CODES in line or b' multicast"' in line
         if not prefixes or marked or not self._carriers.isdisjoint(prefixes):
             return True
         if peer := _PEER.search(line):

@@ -8,11 +8,12 @@ A multicast prefix in these tables is a group route, and travels in the multicas
 prefixes in that SAFI are the multicast RIB, which has a second speaker to itself.
 """
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable
 
-from exacast_bgp.attributes import FrmValues, MalformedAttribute
+from exacast_bgp.attributes import FrmValues, MalformedAttribute, Param
 from exacast_bgp.ranges import GroupRanges
 from exacast_bgp.routes import (
     COMMUNITIES,
@@ -22,7 +23,7 @@ from exacast_bgp.routes import (
     Route,
     SourceRoute,
 )
-from exacast_bgp.settings import BgpSettings
+from exacast_bgp.settings import CODES, BgpSettings, Session
 from mcastlib.addresses import Address, Prefix
 
 COUNTERS = {
@@ -35,12 +36,13 @@ COUNTERS = {
     "too_large_to_export": "a route that would not fit a 4,096-byte UPDATE",
 }
 
+_MOST_STRAYS = 64
+
 
 class Speaker(ABC):
     def __init__(self, asn: int, settings: BgpSettings, mrib: bool = False) -> None:
         self.asn = asn
         self.mrib = mrib
-        self.sessions = {session.address: session for session in settings.sessions}
         self.best: dict[Prefix, Route] = {}
         self.received: dict[Address, dict[Prefix, Route]] = {}
         """What each established session has sent and we kept."""
@@ -57,25 +59,50 @@ class Speaker(ABC):
         self.awaited: set[Prefix] = set()
         """Carriers of ours that frmd has yet to originate. What neighbours hold of them stays."""
         self.counters: Counter[str] = Counter()
-        self._internal = {session.address for session in (*settings.borders, *settings.routers)}
-        self._borders = {session.address for session in settings.borders}
+        self.stray_params: dict[tuple[Address, Prefix], tuple[int, int]] = {}
+        """Some routes that have a PARAM under another code than ours: its origin, and that code."""
         self._detours: dict[Prefix, tuple[int, ...]] = {}
         """Where the best route leaves by another border, the best path that leaves by us."""
         self._covered: frozenset[Prefix] = frozenset()
         self._codes = settings.attribute_codes
-        self._communities = settings.packed_carrier_communities
-        self._own = dict.fromkeys(
-            settings.announce_sources if mrib else settings.announce, PathAttributes()
-        )
+        self._own: dict[Prefix, PathAttributes] = {}
+        self._plain: frozenset[Prefix] = frozenset()
+        self._originated: set[Prefix] = set()
         self._frm_carriers: set[Prefix] = set()
         self._ranges = GroupRanges(asn, 0, ())
         self._rooted_here: set[Prefix] = set()
         """Our ranges, and those that our domain's other borders announce."""
+        self.sessions: dict[Address, Session] = {}
+        self.configure(settings)
+
+    def configure(self, settings: BgpSettings) -> list[Address]:
+        """Returns the established sessions whose policy has changed. Their routes have been judged
+        again, but those that the old policy refused are gone, and must be asked for."""
+        sessions = {session.address: session for session in settings.sessions}
+        for peer in self.received.keys() - sessions.keys():
+            self.session_down(peer)
+        changed = [peer for peer in self.received if sessions[peer] != self.sessions[peer]]
+        self.sessions = sessions
+        self._internal = {session.address for session in (*settings.borders, *settings.routers)}
+        self._borders = {session.address for session in settings.borders}
+        self._communities = settings.packed_carrier_communities
+        self._set_plain(frozenset(settings.announce_sources if self.mrib else settings.announce))
+        for peer in changed:
+            for route in list(self.received[peer].values()):
+                self.announce(route)
+            for prefix in [*self._own, *self.best]:
+                self._export(prefix, [peer])
+        return changed
+
+    def holds_carrier(self, peer: Address) -> bool:
+        held = (self.advertised[peer].get(prefix) for prefix in self._frm_carriers)
+        return any(each and self._frm_values(each) for each in held)
 
     def originate(self, prefix: Prefix, values: FrmValues | None) -> None:
         """Announce a carrier prefix of ours, with or without FRM attributes."""
         plain = PathAttributes().with_value(COMMUNITIES, self._communities or None)
         self._own[prefix] = self._with_frm(plain, values)
+        self._originated.add(prefix)
         (self._frm_carriers.add if values else self._frm_carriers.discard)(prefix)
         self._list_ranges(prefix)
         self.awaited.discard(prefix)
@@ -116,6 +143,7 @@ class Speaker(ABC):
         if self.advertised.pop(peer, None) is None:
             return
         self.exports = {key: value for key, value in self.exports.items() if key[0] != peer}
+        self.stray_params = {k: v for k, v in self.stray_params.items() if k[0] != peer}
         for prefix in self.received.pop(peer):
             self._select(prefix)
 
@@ -136,8 +164,10 @@ class Speaker(ABC):
         else:
             # It replaces what the neighbour said before, even though we cannot use it.
             self.withdraw(route.peer, route.prefix)
+        self._note_stray_param(route)
 
     def withdraw(self, peer: Address, prefix: Prefix) -> None:
+        self.stray_params.pop((peer, prefix), None)
         if self.received.get(peer, {}).pop(prefix, None):
             self._select(prefix)
 
@@ -164,6 +194,27 @@ class Speaker(ABC):
     @abstractmethod
     def _customers_only(self, route: Route) -> bool:
         """Whether we know that none but customers are offered this route."""
+
+    def _set_plain(self, prefixes: frozenset[Prefix]) -> None:
+        changed, self._plain = (prefixes ^ self._plain) - self._originated, prefixes
+        for prefix in changed:
+            if self._own.pop(prefix, None) is None:
+                self._own[prefix] = PathAttributes()
+            self._select(prefix)
+            self._export(prefix, self.advertised)
+
+    def _note_stray_param(self, route: Route) -> None:
+        if self.stray_params:
+            self.stray_params.pop((route.peer, route.prefix), None)
+        for code, _, value in route.attributes.others:
+            if (
+                code in CODES
+                and code != self._codes.param
+                and len(self.stray_params) < _MOST_STRAYS
+            ):
+                with contextlib.suppress(MalformedAttribute):
+                    if route.attributes.path.hops[-1:] == (origin := Param.decode(value).origin,):
+                        self.stray_params[route.peer, route.prefix] = origin, code
 
     def _select(self, prefix: Prefix) -> None:
         offers = [table[prefix] for table in self.received.values() if prefix in table]

@@ -28,11 +28,15 @@ _UPDATE_OVERHEAD = 128  # header, one prefix, ORIGIN, next hop and aggregator, g
 class StandaloneSpeaker(Speaker):
     def __init__(self, asn: int, settings: BgpSettings, mrib: bool = False) -> None:
         super().__init__(asn, settings, mrib)
-        self._neighbors = {neighbor.address: neighbor for neighbor in settings.neighbors}
         self._tag = struct.pack("!III", asn, *_FOR_CUSTOMERS)
 
+    def _neighbor(self, peer: Address) -> Neighbor | None:
+        """None for another border of ours."""
+        session = self.sessions.get(peer)
+        return session if isinstance(session, Neighbor) else None
+
     def _import(self, route: Route) -> Route | None:
-        neighbor, attributes = self._neighbors.get(route.peer), route.attributes
+        neighbor, attributes = self._neighbor(route.peer), route.attributes
         if neighbor is None:  # another border, which has made the checks; its MED is a serial
             return replace(route, attributes=replace(attributes, med=0))
         if objection := self._objection(neighbor, route):
@@ -74,14 +78,14 @@ class StandaloneSpeaker(Speaker):
         # A MED compares only with the MEDs of the same neighbouring AS, at this border.
         finalists: dict[int | Address, Route] = {}
         for route in sorted(offers, key=lambda r: (rank(r), r.attributes.med, r.peer.packed)):
-            neighbor = self._neighbors.get(route.peer)
+            neighbor = self._neighbor(route.peer)
             finalists.setdefault(neighbor.asn if neighbor else route.peer, route)
         return min(
             finalists.values(), key=lambda r: (rank(r), r.peer in self._internal, r.peer.packed)
         )
 
     def _offer(self, peer: Address, prefix: Prefix) -> PathAttributes | None:
-        route, to = self.best.get(prefix), self._neighbors.get(peer)
+        route, to = self.best.get(prefix), self._neighbor(peer)
         attributes = self._own.get(prefix) or (route.attributes if route else None)
         if attributes is None or (route and not self._may_pass_on(route, to)):
             return None
@@ -119,7 +123,8 @@ class StandaloneSpeaker(Speaker):
     def _may_pass_on(self, route: Route, to: Neighbor | None) -> bool:
         if to is None:
             return (
-                route.peer in self._neighbors and _NO_ADVERTISE not in route.attributes.communities
+                route.peer not in self._borders
+                and _NO_ADVERTISE not in route.attributes.communities
             )
         if to.asn in route.attributes.path or route.attributes.communities & _NO_EXPORT:
             return False

@@ -6,12 +6,13 @@ should not wait for the libraries that only `lab up` uses.
 
 import sys
 
-from exacast.cli import lab, leases, node
+from exacast.cli import lab, leases, node, operate
 from mcastlib.errors import Failure
 
 _INTERRUPTED = 130
 
 app = node.app
+app.add_typer(operate.app)
 app.add_typer(leases.app)
 app.add_typer(lab.app, name="lab")
 

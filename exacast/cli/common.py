@@ -12,7 +12,9 @@ from frmd import paths
 
 DEFAULT_SOCKET = paths.DEFAULT_RUN_DIR / paths.CONTROL_SOCKET
 
-Socket = Annotated[Path, typer.Option(envvar="EXACAST_SOCKET", help="The daemon's control socket.")]
+Socket = Annotated[
+    Path, typer.Option(envvar="EXACAST_SOCKET", readable=False, help="The daemon's control socket.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Dataplane = Annotated[
     Literal["auto", "ebpf", "socket"],

@@ -94,6 +94,27 @@ def node(name: _Name, node: _Node, action: Literal["stop", "kill", "start"]) -> 
 
 
 @app.command()
+def compose(
+    file: _File,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The directory to write it in.")],
+    dataplane: Annotated[
+        Literal["socket", "ebpf"],
+        typer.Option(help="The engine of every border. With ebpf they get CAP_SYS_ADMIN."),
+    ] = "socket",
+    build: Annotated[
+        Path | None,
+        typer.Option(metavar="CHECKOUT", help="Have compose build the image from this checkout."),
+    ] = None,
+) -> None:
+    """Write a lab as a docker-compose project."""
+    from exacast.lab.compose import write
+    from exacast.lab.spec import LabSpec
+    from mcastlib.settings import load
+
+    print(write(load(LabSpec, file), dataplane, out, build))
+
+
+@app.command()
 def graph(
     file: _File,
     out: Annotated[

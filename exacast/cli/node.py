@@ -18,8 +18,8 @@ app = make_app("IP multicast between networks, over the BGP they already run.")
 _Group = Annotated[str, typer.Argument(metavar="GROUP", help="A group, such as 239.1.1.1.")]
 _Port = Annotated[int, typer.Option(min=1, max=65535, help="The UDP port.")]
 _TOPICS = (
-    "status, neighbors, routes, carriers, groups, borders, flows, accounting, stops, counters, "
-    "masc, leases, grib, bgmp, mrib; or members, tree, leases or grib of a GROUP."
+    "status, peers, neighbors, routes, carriers, groups, borders, flows, accounting, stops, "
+    "counters, masc, leases, grib, bgmp, mrib; or members, tree, leases or grib of a GROUP."
 )
 
 

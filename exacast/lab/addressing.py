@@ -2,13 +2,14 @@
 
 The Nth LAN       198.18.N.0/24     fd00:18:N::/64     borders from 1, hosts from 11
 The Nth border    198.19.0.N/32     fd00:19::N/128     its carrier prefix and forwarder
-The Nth link      198.19.128.0/17   fd00:20:N::/64     a /30 of the first
+The Nth link      198.19.128.0/17   fd00:20:N::/64     a /30 of the first; in Docker a /29
 """
 
 from collections.abc import Collection
 from ipaddress import IPv4Address, IPv4Interface, IPv6Interface, ip_interface
 
 from mcastlib.addresses import Address
+from mcastlib.errors import BadInput
 
 Interface = IPv4Interface | IPv6Interface
 
@@ -19,9 +20,11 @@ def on_lan(lan: int, number: int, families: Collection[int]) -> tuple[Interface,
     return _of(families, f"198.18.{lan}.{number}/24", f"fd00:18:{lan}::{number}/64")
 
 
-def on_link(link: int, end: int, families: Collection[int]) -> tuple[Interface, ...]:
-    ipv4 = IPv4Address("198.19.128.0") + 4 * link + end
-    return _of(families, f"{ipv4}/30", f"fd00:20:{link}::{end}/64")
+def on_link(link: int, end: int, families: Collection[int], length: int) -> tuple[Interface, ...]:
+    ipv4 = IPv4Address("198.19.128.0") + (link << 32 - length) + end
+    if ipv4 > IPv4Address("198.19.255.255"):
+        raise BadInput(f"there are addresses for {1 << length - 17} links, and this lab has more")
+    return _of(families, f"{ipv4}/{length}", f"fd00:20:{link}::{end}/64")
 
 
 def forwarders(border: int, families: Collection[int]) -> tuple[Address, ...]:

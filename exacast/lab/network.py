@@ -39,12 +39,7 @@ def build(topology: Topology, networks: Mapping[str, int]) -> None:
         *(port for link in topology.links for port in (link.a, link.b)),
         *switch_ports(topology),
     ]
-    gateways = {
-        host.node: segment.borders[0] for segment in topology.segments for host in segment.hosts
-    }
-    gateways |= {
-        each.name: each.sidecar_link.a for each in topology.borders.values() if each.sidecar_link
-    }
+    gateways = topology.gateways
     for node, network in networks.items():
         with namespaces.visiting(network), IPRoute() as netlink:
             netlink.link("set", index=1, state="up")

@@ -94,8 +94,9 @@ class Border:
 
 
 class Topology:
-    def __init__(self, spec: LabSpec) -> None:
+    def __init__(self, spec: LabSpec, link_prefix: int = 30) -> None:
         self.spec = spec
+        self._link_prefix = link_prefix
         self.borders: dict[str, Border] = {}
         self.segments: list[Segment] = []
         self.links: list[Link] = []
@@ -106,6 +107,12 @@ class Topology:
     @property
     def hosts(self) -> dict[str, Port]:
         return {host.node: host for segment in self.segments for host in segment.hosts}
+
+    @property
+    def gateways(self) -> dict[str, Port]:
+        """Where the default route of each host and sidecar leads."""
+        of_hosts = {host.node: each.borders[0] for each in self.segments for host in each.hosts}
+        return of_hosts | {n: b.sidecar_link.a for n, b in self.borders.items() if b.sidecar_link}
 
     @property
     def daemons(self) -> list[str]:
@@ -204,7 +211,8 @@ class Topology:
 
     def _link(self, a: str, a_interface: str, b: str, b_interface: str) -> Link:
         near, far = (
-            addressing.on_link(len(self.links), end, self.spec.underlay_families) for end in (1, 2)
+            addressing.on_link(len(self.links), end, self.spec.underlay_families, self._link_prefix)
+            for end in (1, 2)
         )
         self.links.append(Link(Port(a, a_interface, near), Port(b, b_interface, far)))
         return self.links[-1]

@@ -10,9 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from frmd.dataplane import counters, layouts, libbpf, neighbors
-from frmd.dataplane.kernel_tables import Flows, KernelSeen, KernelTrees, Table
+from frmd.dataplane.kernel_tables import Flows, KernelSeen, KernelTrees, Mirror, Table
 from frmd.dataplane.layouts import Dial
-from frmd.dataplane.settings import MAX_LANS, TreeWiring, Wiring
+from frmd.dataplane.settings import MAX_LANS, Wiring
 from frmd.dataplane.sockets import SocketEngine
 from mcastlib.addresses import Channel
 from mcastlib.forwarding import (
@@ -59,29 +59,65 @@ class EbpfEngine(SocketEngine):
 
     def __init__(self, wiring: Wiring, program: libbpf.Program) -> None:
         super().__init__(replace(wiring, flow_source=self._on_miss))
-        self._wiring = wiring
+        self._flow_source = wiring.flow_source
         self._program = program
         self._dials = program.map("dials")
         self._flows = Flows(program)
-        self._trees = KernelTrees(program, wiring.trees or TreeWiring((), {}))
+        self._trees = KernelTrees(program, wiring.trees.pins if wiring.trees else {})
         self._deliveries, self._senders, self._stops = (
             Table(program.map(name)) for name in ("deliveries", "senders", "stops")
         )
-        self._slots: dict[Target, int] = {lan.index: slot for slot, lan in enumerate(wiring.lans)}
-        self._slots |= {other: slot for slot, other in enumerate(wiring.other_borders, MAX_LANS)}
+        self._slots: dict[Target, int] = {
+            other: slot for slot, other in enumerate(wiring.other_borders, MAX_LANS)
+        }
+        self._rules, self._lan_sources = (
+            Mirror(program.map("group_rules")),
+            Mirror(program.map("lan_sources")),
+        )
+        self._lan_slots = Mirror(program.map("lan_slots"))
+        self._attached: set[int] | None = None
+        """None until `take_over`."""
         self._transit = Transit()
         self._half = 0
         self._overflowed = False
         self._closed = False
         self.model.seen = KernelSeen(program.map("seen"))
-        self._describe_node()
+        for endpoint in wiring.endpoints:
+            program.map("own_addresses").put(layouts.address(endpoint.address), layouts.u32(1))
+        for number, other in enumerate(wiring.other_borders):
+            program.map("other_borders").put(layouts.u32(number), layouts.endpoint(other))
         self._turn(Dial.SEQUENCE, secrets.randbits(64))
         self._renew_lease()
         self._refresher = self._loop.create_task(neighbors.keep_fresh(self._destinations))
 
     def take_over(self) -> None:
-        for ifindex in self._wiring.interfaces:
-            self._program.attach(ifindex)
+        self._attached = set()
+        self._attach()
+
+    def rewire(self, wiring: Wiring) -> None:
+        super().rewire(wiring)
+        indexes = {lan.index for lan in wiring.lans}
+        self._slots = {t: s for t, s in self._slots.items() if s >= MAX_LANS or t in indexes}
+        free = iter(sorted(set(range(MAX_LANS)).difference(self._slots.values())))
+        self._slots |= {index: next(free) for index in indexes - self._slots.keys()}
+        slots = {lan: layouts.u32(self._slots[lan.index]) for lan in wiring.lans}
+        for lan, slot in slots.items():
+            self._program.map("lans").put(slot, layouts.lan(lan))
+        self._lan_sources.become(
+            {
+                layouts.lan_source(lan.index, p): slot
+                for lan, slot in slots.items()
+                for p in lan.sources
+            }
+        )
+        self._lan_slots.become({layouts.u32(lan.index): slot for lan, slot in slots.items()})
+        self._rules.become(
+            {layouts.group_rule(r): layouts.u32(r.allow) for r in wiring.policy.rules}
+        )
+        self._trees.set_peers(wiring.trees.peers if wiring.trees else ())
+        lan_count = 1 + max((self._slots[index] for index in indexes), default=-1)
+        self._program.map("node").put(layouts.u32(0), layouts.node(wiring, lan_count))
+        self._attach()
 
     def set_forwarder(self, lan: int, until: float) -> None:
         super().set_forwarder(lan, until)
@@ -118,7 +154,7 @@ class EbpfEngine(SocketEngine):
             self._half ^= 1
             hops, table = transit.next_hops[: layouts.MAX_COPIES], self._program.map("next_hops")
             for slot, hop in enumerate(hops, self._half * layouts.MAX_COPIES):
-                table.put(layouts.u32(slot), layouts.next_hop(self._wiring.asn, hop))
+                table.put(layouts.u32(slot), layouts.next_hop(self.wiring.asn, hop))
             self._turn(Dial.NEXT_HOPS_HALF, len(hops) << 32 | self._half)
 
     def change_trees(self, changes: TreeChanges) -> None:
@@ -128,6 +164,10 @@ class EbpfEngine(SocketEngine):
 
     def take_arrivals(self) -> set[Arrival]:
         return super().take_arrivals() | self._trees.take_arrivals()
+
+    def take_expired(self) -> set[Channel]:
+        keys = self._program.map("expired").take_keys(layouts.NEIGHBOR_CHANNEL_SIZE)
+        return super().take_expired() | {layouts.read_neighbor_channel(k).channel for k in keys}
 
     def usage(self, key: FlowKey) -> Usage:
         return super().usage(key) + self._flows.usage(key)
@@ -145,36 +185,33 @@ class EbpfEngine(SocketEngine):
         self._closed = True
         self._refresher.cancel()
         self._flows.close()
-        for ifindex in self._wiring.interfaces:
+        for ifindex in self.wiring.interfaces:
             libbpf.detach(ifindex)
         super().close()
         self._program.close()
 
-    def _describe_node(self) -> None:
-        wiring, table = self._wiring, self._program.map
-        table("node").put(layouts.u32(0), layouts.node(wiring))
-        for endpoint in wiring.endpoints:
-            table("own_addresses").put(layouts.address(endpoint.address), layouts.u32(1))
-        for number, other in enumerate(wiring.other_borders):
-            table("other_borders").put(layouts.u32(number), layouts.endpoint(other))
-        for rule in wiring.policy.rules:
-            table("group_rules").put(layouts.group_rule(rule), layouts.u32(rule.allow))
-        for lan in wiring.lans:
-            slot = layouts.u32(self._slots[lan.index])
-            table("lans").put(slot, layouts.lan(lan))
-            table("lan_slots").put(layouts.u32(lan.index), slot)
-            for prefix in lan.sources:
-                table("lan_sources").put(layouts.lan_source(lan.index, prefix), slot)
+    def _clear_interfaces(self, indexes: set[int]) -> None:
+        """An earlier program goes on forwarding until ours replaces it."""
+
+    def _attach(self) -> None:
+        if self._attached is None:
+            return
+        for ifindex in self._attached - self.wiring.interfaces:
+            libbpf.detach(ifindex)
+            self._attached.remove(ifindex)
+        for ifindex in self.wiring.interfaces - self._attached:
+            self._program.attach(ifindex)
+            self._attached.add(ifindex)
 
     def _destinations(self) -> list[bytes]:
         next_hops = (hop.endpoint for hop in self._transit.next_hops)
-        addresses = {each.address for each in (*next_hops, *self._wiring.other_borders)}
+        addresses = {each.address for each in (*next_hops, *self.wiring.other_borders)}
         return list(addresses.union(self.model.trees.peers if self.model.trees else ()))
 
     def _on_miss(self, key: FlowKey, size: int) -> Flow:
         # Mirrored after this batch of packets, or the kernel would overtake those still queued.
         self._loop.call_soon(self._mirror_flow, key)
-        return self._wiring.flow_source(key, size)
+        return self._flow_source(key, size)
 
     def _mirror_flow(self, key: FlowKey) -> None:
         if not self._closed:

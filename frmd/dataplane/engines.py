@@ -3,7 +3,6 @@
 import errno
 import logging
 
-from frmd.dataplane import libbpf
 from frmd.dataplane.ebpf import EbpfEngine, load_program
 from frmd.dataplane.settings import EngineChoice, Wiring
 from frmd.dataplane.sockets import SocketEngine
@@ -27,14 +26,14 @@ def start_engine(
         except OSError as error:
             reason = str(error.strerror)
             if error.errno == errno.EPERM:
-                reason += "; eBPF takes root outside any user namespace"
+                reason += (
+                    "; eBPF takes root, or CAP_BPF and CAP_PERFMON, outside any user namespace"
+                )
             if choice == "ebpf":
                 raise Failure(f'{reason}; mend that, or set dataplane.engine to "auto"') from None
     if engine is None:
         engine = SocketEngine(wiring)
-        # A killed frmd may have left its program in place, in front of our sockets.
-        for ifindex in wiring.interfaces:
-            libbpf.detach(ifindex)
+        engine.rewire(wiring)
     log.info("data plane: %s (%s)", engine.name, reason)
     return engine, reason
 
@@ -42,6 +41,7 @@ def start_engine(
 def _start_ebpf(wiring: Wiring, resuming: bool) -> EbpfEngine:
     engine = EbpfEngine(wiring, load_program(wiring))
     try:
+        engine.rewire(wiring)
         if not resuming:
             engine.take_over()
     except OSError:

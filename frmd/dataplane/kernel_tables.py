@@ -3,15 +3,17 @@
 import asyncio
 import itertools
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
+from bgmp.settings import MAX_PEERS
 from frmd.dataplane import layouts, libbpf
 from frmd.dataplane.model import Sighting
-from frmd.dataplane.settings import TreeWiring
-from mcastlib.forwarding import Arrival, Endpoint, Flow, FlowKey, TreeChanges, Usage
+from mcastlib.addresses import Prefix
+from mcastlib.forwarding import Arrival, Endpoint, Flow, FlowKey, TreeChanges, TreePeer, Usage
 
 _PLAN_GRACE = 1.0
 """How long replaced headers stay, for a packet that is halfway through them."""
+_NOBODY = TreePeer(0, Endpoint(b"", 0))
 
 log = logging.getLogger(__name__)
 
@@ -52,26 +54,48 @@ class Table:
             self.missing[key] = value
 
 
+class Mirror:
+    """A small map that is given all its contents at once."""
+
+    def __init__(self, table: libbpf.Map) -> None:
+        self._table = table
+        self._held: dict[bytes, bytes] = {}
+
+    def become(self, contents: dict[bytes, bytes]) -> None:
+        for key, value in contents.items() - self._held.items():
+            self._table.put(key, value)
+        for key in self._held.keys() - contents.keys():
+            self._table.discard(key)
+        self._held = contents
+
+
 class KernelTrees:
-    def __init__(self, program: libbpf.Program, wiring: TreeWiring) -> None:
-        self._peers = [peer.forwarder for peer in wiring.peers]
-        self._slots: dict[Endpoint | None, int] = {each: n for n, each in enumerate(self._peers)}
-        self._slots[None] = layouts.NO_PEER
+    def __init__(self, program: libbpf.Program, pins: Mapping[Prefix, bool]) -> None:
+        self._slots: dict[Endpoint, int] = {}
+        """A former peer keeps its slot until there is no other, as entries may still name it."""
+        self._peers, self._peer_slots = program.map("tree_peers"), Mirror(program.map("peer_slots"))
         self._arrivals = program.map("arrivals")
         self._ranges, self._shared, self._sources = (
             Table(program.map(name)) for name in ("ranges", "shared_entries", "source_entries")
         )
-        for slot, peer in enumerate(wiring.peers):
-            program.map("tree_peers").put(layouts.u32(slot), layouts.tree_peer(peer))
-            program.map("peer_slots").put(
-                layouts.address(peer.forwarder.address), layouts.u32(slot)
-            )
-        for prefix, for_bgmp in wiring.pins.items():
+        for prefix, for_bgmp in pins.items():
             self._ranges.set(layouts.pin(prefix), self._parent(None, not for_bgmp))
 
     @property
     def incomplete(self) -> bool:
         return bool(self._ranges.missing or self._shared.missing or self._sources.missing)
+
+    def set_peers(self, peers: Iterable[TreePeer]) -> None:
+        live = {peer.forwarder: peer for peer in peers}
+        former = [each for each in self._slots if each not in live]
+        for forwarder in live.keys() - self._slots.keys():
+            full = len(self._slots) == MAX_PEERS
+            self._slots[forwarder] = self._slots.pop(former.pop()) if full else len(self._slots)
+        for at, slot in self._slots.items():
+            self._peers.put(layouts.u32(slot), layouts.tree_peer(live.get(at, _NOBODY)))
+        self._peer_slots.become(
+            {layouts.address(at.address): layouts.u32(self._slots[at]) for at in live}
+        )
 
     def apply(self, changes: TreeChanges) -> None:
         for prefix, rootward in changes.roots.items():
@@ -88,16 +112,18 @@ class KernelTrees:
     def take_arrivals(self) -> set[Arrival]:
         """In these keys the number is a peer's slot, doubled, plus one for a branch."""
         keys = self._arrivals.take_keys(layouts.NEIGHBOR_CHANNEL_SIZE)
+        peers = {slot: peer for peer, slot in self._slots.items()}
         return {
-            Arrival(channel, self._peers[number >> 1], bool(number & 1))
+            Arrival(channel, peers[number >> 1], bool(number & 1))
             for number, channel in map(layouts.read_neighbor_channel, keys)
         }
 
     def _parent(self, peer: Endpoint | None, flag: bool) -> bytes:
-        return layouts.u32(self._slots[peer]) + layouts.u32(flag)
+        slot = self._slots.get(peer or _NOBODY.forwarder, layouts.NO_PEER)
+        return layouts.u32(slot) + layouts.u32(flag)
 
     def _set(self, peers: Iterable[Endpoint]) -> bytes:
-        return layouts.peer_set(map(self._slots.__getitem__, peers))
+        return layouts.peer_set(self._slots[peer] for peer in peers if peer in self._slots)
 
 
 class Flows:

@@ -88,12 +88,12 @@ def read_neighbor_channel(data: bytes) -> NeighborChannel:
     return NeighborChannel(int.from_bytes(data[:4], "little"), Channel(source, group))
 
 
-def node(wiring: Wiring) -> bytes:
+def node(wiring: Wiring, lan_slots: int) -> bytes:
     sending = {
         len(each.address): address(each.address) for each in sending_endpoints(wiring.endpoints)
     }
     lan_mtu = min((each.mtu for each in wiring.lans), default=LARGEST_PACKET)
-    numbers = struct.pack("<IIII", wiring.asn, wiring.mtu, len(wiring.lans), lan_mtu)
+    numbers = struct.pack("<IIII", wiring.asn, wiring.mtu, lan_slots, lan_mtu)
     policy, port = wiring.policy, wiring.endpoints[0].port
     rest = struct.pack("!HBB", port, bool(policy.rules), wiring.relays)
     rest += u32(policy.home_scope) + u32(wiring.trees is not None)

@@ -38,6 +38,7 @@ from mcastlib.forwarding import (
 SEEN_CAPACITY = 1 << 16
 UNWANTED_CAPACITY = 1024
 ARRIVALS_CAPACITY = 8192
+EXPIRED_CAPACITY = 64
 TREE_HOP_LIMIT = 64
 
 _SEQUENCE_MASK = (1 << 64) - 1
@@ -119,9 +120,11 @@ class Forwarder:
         """Streams that came for nobody, with their previous hops, until the caller takes them."""
         self.arrivals: set[Arrival] = set()
         """Streams that came down a BGMP tree for our LANs, until the caller takes them."""
+        self.expired: set[Channel] = set()
+        """Streams that were sent with TTL 1, likewise."""
         self._asn = asn
         self._flow_source = flow_source
-        self._policy = policy
+        self.policy = policy
         self._relays = relays
         self._sequence = first_sequence
         self._sources: dict[int, PrefixTable[bool]] = {}
@@ -131,6 +134,9 @@ class Forwarder:
         table = self._sources[lan.index] = PrefixTable()
         for prefix in lan.sources:
             table[prefix] = True
+
+    def remove_lan(self, index: int) -> None:
+        self._sources.pop(index, None)
 
     def set_delivery(self, channel: Channel, targets: Targets | None) -> None:
         if targets is None:
@@ -156,7 +162,7 @@ class Forwarder:
 
     def rootward(self, group: bytes) -> Rootward | None:
         """None if the group is FRM's."""
-        if self.trees is None or not self._policy.crosses_boundary(group):
+        if self.trees is None or not self.policy.crosses_boundary(group):
             return None
         return self.trees.rootward(group)
 
@@ -171,16 +177,23 @@ class Forwarder:
         if header is None:
             return self._drop("malformed_packet")
         if header.ttl <= 1:
+            if len(self.expired) < EXPIRED_CAPACITY:
+                self.expired.add(Channel(header.source, header.destination))
             return self._drop("ttl_expired")
         if not self._sources[lan].longest_match(header.source):
             return self._drop("foreign_source")
 
-        channel = Channel(header.source, header.destination)
+        packet = packets.decrement_ttl(packets.finish_udp_checksum(packet, header), header)
+        return self.originate(Channel(header.source, header.destination), packet, lan)
+
+    def originate(self, channel: Channel, packet: bytes, lan: int | None = None) -> list[Copy]:
+        """The copies of a packet that starts here: on a LAN, or else as a probe of ours."""
         inside, flow = self._targets_of(channel) - {lan}, _NO_FLOW
         root = self.rootward(channel.group)
         if root is None or root.also_frm:
-            flow = self._flow(key := FlowKey(channel), header.total)
-            self._account(key, flow, header.total, len(flow.tunnels))
+            flow = self._flow(key := FlowKey(channel), len(packet))
+            if lan is not None:
+                self._account(key, flow, len(packet), len(flow.tunnels))
         else:
             inside = _lans_among(inside)
         named = (
@@ -190,18 +203,20 @@ class Forwarder:
         if not (inside or flow.tunnels or named):
             return self._drop("no_members")
 
-        packet = packets.decrement_ttl(packets.finish_udp_checksum(packet, header), header)
         self._sequence = sequence = (self._sequence + 1) & _SEQUENCE_MASK
         copies = _to_peers(peers, Shim(self._asn, TREE_HOP_LIMIT, sequence=sequence), packet)
         return copies + self._deliver(
             inside, flow.tunnels, self._asn, sequence, channel.group, packet
         )
 
+    def sender_at(self, address: bytes, for_bgmp: bool) -> Sender | TreePeer | None:
+        peers = self.trees.peers if self.trees else {}
+        return peers.get(address) if for_bgmp else self._senders.get(address)
+
     def from_tunnel(self, address: bytes, payload: bytes) -> list[Copy]:
         """The copies of a UDP payload that came to our forwarder port from `address`."""
         self.counters["tunnel_in"] += 1
-        peers = self.trees.peers if self.trees else {}
-        sender = peers.get(address) if shim.is_for_bgmp(payload) else self._senders.get(address)
+        sender = self.sender_at(address, shim.is_for_bgmp(payload))
         if sender is None:
             return self._drop("unknown_sender")
         try:
@@ -218,7 +233,7 @@ class Forwarder:
             return self._drop("unroutable_inner")
 
         channel = Channel(header.source, header.destination)
-        if sender.asn != self._asn and not self._policy.admits(sender.asn, channel.group):
+        if sender.asn != self._asn and not self.policy.admits(sender.asn, channel.group):
             return self._drop("blocked_in")
         packet = packets.finish_udp_checksum(packet, header)
         if isinstance(sender, TreePeer):
@@ -259,7 +274,7 @@ class Forwarder:
         for peer, course in named.items():
             if hop_limit <= 1:
                 self.counters["hop_limit"] += 1
-            elif not self._policy.allows(peer.asn, True, channel.group):
+            elif not self.policy.allows(peer.asn, True, channel.group):
                 self.counters["blocked_out"] += 1
             else:
                 peers[peer] = course
@@ -333,7 +348,7 @@ class Forwarder:
             reason = "hop_limit"
         elif hop.customers_only and not sender.customer_routes:
             reason = "off_path"
-        elif not self._policy.allows(hop.asn, True, channel.group):
+        elif not self.policy.allows(hop.asn, True, channel.group):
             reason = "blocked_out"
         elif (hop.asn, channel) in self.stops:
             reason = "stopped"

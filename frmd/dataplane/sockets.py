@@ -5,17 +5,22 @@ import errno
 import secrets
 import socket
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
 
+from frmd.dataplane import libbpf
 from frmd.dataplane.model import Copy, Forwarder, LanCopy, TunnelCopy
 from frmd.dataplane.settings import Wiring
 from frmd.dataplane.trees import Trees
 from frmd.dataplane.tunnel_socket import TunnelSocket
+from frmd.frm import shim
 from frmd.lan_socket import LanSocket, overflows
 from frmd.socket_filters import ROUTABLE_MULTICAST
 from mcastlib import packets
 from mcastlib.addresses import Channel
 from mcastlib.forwarding import (
     Arrival,
+    Endpoint,
     Flow,
     FlowKey,
     NeighborChannel,
@@ -33,6 +38,10 @@ class SocketEngine:
     name = "socket"
 
     def __init__(self, wiring: Wiring) -> None:
+        """Call `rewire` next."""
+        self.wiring = replace(wiring, lans=(), uplinks=())
+        self.on_probe: Callable[[bytes, bytes], None] | None = None
+        """Takes a probe or an answer, with its sender, instead of the model."""
         # A random start keeps our packets apart from those of an earlier run in others' caches.
         start = secrets.randbits(64)
         trees = Trees(wiring.asn, wiring.trees.peers, wiring.trees.pins) if wiring.trees else None
@@ -47,17 +56,31 @@ class SocketEngine:
         self._exits = {
             len(e.address): self._tunnels[e] for e in sending_endpoints(wiring.endpoints)
         }
-        self._lans = {
-            (lan.index, size): LanSocket(lan, accept)
-            for lan in wiring.lans
-            for size, accept in ROUTABLE_MULTICAST.items()
-        }
-        for lan in wiring.lans:
-            self.model.add_lan(lan)
+        self._lans: dict[tuple[int, int], LanSocket] = {}
+        self._past_overflows = 0
         for tunnel in self._tunnels.values():
             self._loop.add_reader(tunnel.socket, self._read_tunnel, tunnel)
-        for port in self._lans.values():
-            self._loop.add_reader(port.socket, self._read_lan, port)
+
+    def rewire(self, wiring: Wiring) -> None:
+        """Its LANs, uplinks, policy and BGMP peers may differ. Nothing may be delivered on a LAN
+        that goes."""
+        self._clear_interfaces(wiring.interfaces - self.wiring.interfaces)
+        self.wiring, self.model.policy = wiring, wiring.policy
+        if self.model.trees and wiring.trees:
+            self.model.trees.set_peers(wiring.trees.peers)
+        wanted = {(lan.index, size): lan for lan in wiring.lans for size in ROUTABLE_MULTICAST}
+        for key in self._lans.keys() - wanted.keys():
+            self._past_overflows += overflows(sock := self._lans.pop(key).socket)
+            self._loop.remove_reader(sock)
+            sock.close()
+            self._forward_until.pop(key[0], None)
+            self.model.remove_lan(key[0])
+        for key, lan in wanted.items():
+            self.model.add_lan(lan)
+            if key not in self._lans:
+                port = self._lans[key] = LanSocket(lan, ROUTABLE_MULTICAST[key[1]])
+                self._loop.add_reader(port.socket, self._read_lan, port)
+            self._lans[key].lan = lan
 
     def take_over(self) -> None:
         """Replace what an earlier frmd has left forwarding in the kernel."""
@@ -85,6 +108,10 @@ class SocketEngine:
         arrivals, self.model.arrivals = self.model.arrivals, set()
         return arrivals
 
+    def take_expired(self) -> set[Channel]:
+        streams, self.model.expired = self.model.expired, set()
+        return streams
+
     def usage(self, key: FlowKey) -> Usage:
         return Usage() + self.model.usage.get(key, Usage())
 
@@ -94,13 +121,24 @@ class SocketEngine:
 
     def counters(self) -> dict[str, Counter[str]]:
         """The counts of each engine at work, by its name."""
-        lost = sum(map(overflows, self._sockets()))
+        lost = self._past_overflows + sum(map(overflows, self._sockets()))
         return {SocketEngine.name: self.model.counters + Counter(queue_overflow=lost)}
 
     def close(self) -> None:
         for sock in self._sockets():
             self._loop.remove_reader(sock)
             sock.close()
+
+    def send_aside(self, to: Endpoint, payload: bytes) -> None:
+        """Something that is no part of the traffic, and is not counted with it. Raises OSError."""
+        if len(to.address) not in self._exits:
+            raise OSError(errno.EAFNOSUPPORT, "we have no forwarder of that family")
+        self._exits[len(to.address)].send(to, payload)
+
+    def _clear_interfaces(self, indexes: set[int]) -> None:
+        """A killed frmd may have left its program there, in front of our sockets."""
+        for ifindex in indexes:
+            libbpf.detach(ifindex)
 
     def _sockets(self) -> list[socket.socket]:
         return [t.socket for t in self._tunnels.values()] + [p.socket for p in self._lans.values()]
@@ -113,7 +151,10 @@ class SocketEngine:
     def _read_tunnel(self, tunnel: TunnelSocket) -> None:
         self._check_leases()
         for sender, payload in tunnel.receive():
-            self._send(self.model.from_tunnel(sender, payload))
+            if self.on_probe and shim.is_probing(payload):
+                self.on_probe(sender, payload)
+            else:
+                self._send(self.model.from_tunnel(sender, payload))
 
     def _check_leases(self) -> None:
         now = self._loop.time()

@@ -12,11 +12,15 @@ _SHARED = Course.UP | Course.DOWN
 
 class Trees:
     def __init__(self, asn: int, peers: Iterable[TreePeer], pins: Mapping[Prefix, bool]) -> None:
-        self.peers = {peer.forwarder.address: peer for peer in peers}
+        self.set_peers(peers)
         self.roots: RootTable[Rootward] = RootTable(pins)
         self.shared: PrefixTable[frozenset[Endpoint]] = PrefixTable()
         self.sources: dict[Channel, SourceEntry] = {}
         self._asn = asn
+
+    def set_peers(self, peers: Iterable[TreePeer]) -> None:
+        """Entries may name one that has gone, until they are next made."""
+        self.peers = {peer.forwarder.address: peer for peer in peers}
 
     def apply(self, changes: TreeChanges) -> None:
         for prefix, rootward in changes.roots.items():
@@ -51,12 +55,12 @@ class Trees:
             if parent and course & Course.UP:
                 courses[parent] = Course.UP
             for target, its_course in courses.items():
-                peer = self.peers[target.address]
+                peer = self.peers.get(target.address)
                 # A border of ours has served all the others itself.
-                if peer != sender and not (sender and sender.asn == peer.asn == self._asn):
+                if peer and peer != sender and not (sender and sender.asn == peer.asn == self._asn):
                     copies[peer] = its_course
         if entry and (course & Course.BRANCH or (course & _SHARED and entry.tapped)):
             for target in entry.branch:
-                peer = self.peers[target.address]
-                copies[peer] = copies.get(peer, Course.BRANCH) | Course.BRANCH
+                if peer := self.peers.get(target.address):
+                    copies[peer] = copies.get(peer, Course.BRANCH) | Course.BRANCH
         return copies

@@ -92,6 +92,14 @@ class Border:
         )
         return min(part.deadline for part in timed)
 
+    def configure(self, settings: FrmSettings, is_customer: Mapping[int, bool]) -> None:
+        """Only policy and neighbours may differ. Afterwards, `set_wanted` each channel again."""
+        self.policy = GroupPolicy(settings)
+        self.transit.configure(settings, is_customer)
+        for headers in self.caches.values():
+            for channel in headers.plans:
+                headers.touch(channel)
+
     def flow(self, key: FlowKey, size: int) -> Flow:
         return self.caches[key.relayed].flow(key.channel, size)
 
@@ -108,10 +116,10 @@ class Border:
 
     def set_wanted(self, channel: Channel, wanted: bool, now: float) -> None:
         """The domain has gained its first member of `channel`, or lost its last."""
-        if not wanted:
-            self.advertiser.leave(channel, now)
-        elif self.policy.crosses_boundary(channel.group):
+        if wanted and self.policy.crosses_boundary(channel.group):
             self.advertiser.join(channel)
+        else:
+            self.advertiser.leave(channel, now)
 
     def members_changed(self) -> None:
         """`has_members` may now hold for more."""

@@ -16,6 +16,8 @@ MAX_HASHES = 15
 MAX_HOPS = 64
 
 _FOR_FRM, _FOR_BGMP = 0x10, 0x11  # version 1, and the type
+_PROBE = 0x02
+ANSWER = 0x14
 _FIXED = struct.Struct("!BHBBBHIQ")
 
 
@@ -85,6 +87,18 @@ class Shim(NamedTuple):
 
 def is_for_bgmp(data: bytes) -> bool:
     return len(data) >= FIXED_SIZE and data[4] == _FOR_BGMP
+
+
+def is_probing(data: bytes) -> bool:
+    """A probe, or the answer to one."""
+    return len(data) >= FIXED_SIZE and _FOR_FRM | _PROBE <= data[4] <= ANSWER
+
+
+def toggle_probe(data: bytes) -> bytes:
+    """A packet as a probe, or a probe as a packet. A wrong checksum stays wrong."""
+    size = FIXED_SIZE + 4 * (data[3] << 4 | data[0] & 0x0F)
+    toggled = data[:4] + bytes([data[4] ^ _PROBE]) + data[5:size]
+    return (_sealed(toggled) if _sealed(data[:size]) == data[:size] else toggled) + data[size:]
 
 
 def stamp(header: bytes, origin: int, sequence: int) -> bytes:

@@ -60,12 +60,12 @@ class TransitTable:
     ) -> None:
         """`is_customer` covers the neighbouring ASes to which our own policy exports FRM routes."""
         self.current = Transit()
-        self.senders_stale = True
-        self._settings = settings
         self._directory = directory
-        # We cannot tell what our other borders offer to whom.
-        self._is_customer = {} if other_borders else is_customer
         self._other_borders = other_borders
+        self._neighbors: set[int] = set()
+        self._removed: set[int] = set()
+        """Former neighbours. They were taken out on purpose, so they do not linger."""
+        self.configure(settings, is_customer)
         self._crossing: dict[int, set[Prefix]] = {}
         self._moved: set[Prefix] = set()
         self._use_of: dict[Prefix, list[_Use]] = {}
@@ -80,6 +80,14 @@ class TransitTable:
     @property
     def deadline(self) -> float:
         return min(self._next_hops.timers.deadline, self._senders.timers.deadline)
+
+    def configure(self, settings: FrmSettings, is_customer: Mapping[int, bool]) -> None:
+        self._removed = (self._removed | self._neighbors) - is_customer.keys()
+        self._neighbors = set(is_customer)
+        self._settings = settings
+        # We cannot tell what our other borders offer to whom.
+        self._is_customer = {} if self._other_borders else is_customer
+        self.senders_stale = True
 
     def carrier_changed(self, prefix: Prefix, old: Carrier | None, new: Carrier | None) -> None:
         """It has come, gone or moved."""
@@ -100,6 +108,9 @@ class TransitTable:
         """Bring `current` up to date, and say whether it changed."""
         before = self.current
         hops = self._next_hops.update(self._true_next_hops() if self._moved else None, now)
+        if hops is not None:
+            timers = self._next_hops.timers
+            hops = [hop for hop in hops if not (hop.asn in self._removed and hop in timers)]
         if hops is not None and (merged := _merge_next_hops(hops)) != before.next_hops:
             self.current = replace(self.current, next_hops=merged)
         senders = self._senders.update(self._true_senders() if self.senders_stale else None, now)

@@ -1,89 +1,85 @@
 """The inside of the domain, driven by asyncio. It talks to the border through mcastlib.interior.
 
 settings    a [[lans]] table
-listeners   IGMP or MLD on one LAN
-upstream    joining groups as a host, toward a PIM router
-hellos      the election of one LAN's forwarder
+lan         all that runs on one LAN:
+listeners     IGMP or MLD
+upstream      joining groups as a host, toward a PIM router
+hellos        the election of its forwarder
 sharing     members, exchanged with the domain's other borders
 """
 
-import math
 from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import AsyncExitStack
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from frmd.interior.hellos import LanElection
+from frmd.interior.lan import Attachment, LanService
 from frmd.interior.listeners import Listener
-from frmd.interior.settings import LanSettings
 from frmd.interior.sharing import Sharing
-from frmd.interior.upstream import REPORT_GROUPS, join_as_host
-from mcastlib.forwarding import Endpoint, Lan
-from mcastlib.interior import BorderSide, TreeSide
+from mcastlib.forwarding import Endpoint
 from migp.borders.settings import DomainSettings
 from migp.igmp.settings import IgmpSettings
-from migp.members import Members, Place
-
-
-@dataclass(frozen=True, slots=True)
-class Attachment:
-    """How we stand on one LAN."""
-
-    lan: Lan
-    settings: LanSettings
-    addresses: tuple[bytes, ...]
-    """Ours, to send from: IPv4 and link-local IPv6, as far as we have them."""
+from migp.members import Members
 
 
 class Interior:
     def __init__(
-        self, border: BorderSide, trees: TreeSide | None, lans: Sequence[Attachment]
+        self,
+        members: Members,
+        domain: DomainSettings,
+        ours: bytes,
+        others: Sequence[Endpoint],
+        connected: Callable[[], bool],
     ) -> None:
-        self.members = Members(border, trees)
-        self.lans = {each.lan.index: each for each in lans}
-        self.listeners: list[Listener] = []
-        self.elections: dict[int, LanElection] = {}
-        self.sharing: Sharing | None = None
+        """`ours` is the address by which the `others` know us."""
+        self.members = members
+        self.lans: dict[int, LanService] = {}
         self.border_counters: Counter[str] = Counter()
+        self.sharing = (
+            Sharing(ours, others, domain, members, self.border_counters) if others else None
+        )
+        self._past_counts = {"igmp": Counter[str](), "mld": Counter[str]()}
+        self._domain = domain
+        self._ours = ours
+        self._connected = connected
 
     @property
     def in_step(self) -> bool:
         """We hold the members of every other border."""
         return self.sharing is None or all(self.sharing.in_step.values())
 
-    async def start(
-        self,
-        igmp: IgmpSettings,
-        domain: DomainSettings,
-        ours: bytes,
-        others: Sequence[Endpoint],
-        connected: Callable[[], bool],
-        parts: AsyncExitStack,
-    ) -> None:
-        """`ours` is the address by which the `others` know us. `parts` takes it all down again."""
-        for index, each in self.lans.items():
-            for group, interest in each.settings.static_interests.items():
-                self.members.update(Place(index, "config"), group, interest)
-            joins = [(join.group, join.source) for join in each.settings.join_upstream]
-            for address in each.addresses if each.settings.igmp else ():
-                self.listeners.append(listener := Listener(each.lan, address, igmp, self.members))
-                parts.callback(listener.close)
-                joins += [(group, None) for group in REPORT_GROUPS[len(address)]]
-            parts.enter_context(join_as_host(each.lan, joins))
-            if not others:
-                self.members.set_forwarder(index, math.inf)
-                continue
-            self.elections[index] = election = LanElection(
-                each.lan,
-                each.addresses[0],
-                ours,
-                domain,
-                connected,
-                self.members,
-                self.border_counters,
-            )
-            parts.callback(election.close)
-        if others:
-            self.sharing = Sharing(ours, others, domain, self.members, self.border_counters)
-            parts.callback(self.sharing.close)
+    @property
+    def listeners(self) -> list[Listener]:
+        return [each for lan in self.lans.values() for each in lan.listeners.values()]
+
+    def counters(self) -> dict[str, Counter[str]]:
+        counts = {"borders": self.border_counters, **self._past_counts}
+        for each in self.listeners:
+            counts[each.protocol] = counts[each.protocol] + each.counters()
+        return counts
+
+    async def start(self) -> None:
+        if self.sharing:
             await self.sharing.start()
+
+    def close(self) -> None:
+        """The members stay with the border, which is ending too."""
+        self.members.fall_silent()
+        self.keep_only(())
+        if self.sharing:
+            self.sharing.close()
+
+    def keep_only(self, indexes: Collection[int]) -> None:
+        """Leave the other LANs, and forget their members."""
+        for index in self.lans.keys() - indexes:
+            self.lans.pop(index).close()
+
+    def attach(self, attachments: Iterable[Attachment], igmp: IgmpSettings) -> None:
+        for each in attachments:
+            if each.lan.index not in self.lans:
+                elect = self._elect if self.sharing else None
+                self.lans[each.lan.index] = LanService(each, self.members, elect, self._past_counts)
+            self.lans[each.lan.index].update(each, igmp)
+
+    def _elect(self, on: Attachment) -> LanElection:
+        about_us = on.addresses[0], self._ours, self._domain, self._connected
+        return LanElection(on.lan, *about_us, self.members, self.border_counters)

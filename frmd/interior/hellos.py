@@ -42,10 +42,10 @@ class LanElection:
         self._members = members
         self._counters = counters
         self._forwarding = False
-        self._port = LanSocket(lan, socket_filters.udp_to(_ALL_ROUTERS, settings.port))
+        self.port = LanSocket(lan, socket_filters.udp_to(_ALL_ROUTERS, settings.port))
         self._alarm = Alarm(self._advance)
         self._election = Election(us, settings, self._alarm.now())
-        asyncio.get_running_loop().add_reader(self._port.socket, self._read)
+        asyncio.get_running_loop().add_reader(self.port.socket, self._read)
         self._alarm.set(self._election.deadline)
 
     @property
@@ -54,11 +54,11 @@ class LanElection:
 
     def close(self) -> None:
         self._alarm.cancel()
-        asyncio.get_running_loop().remove_reader(self._port.socket)
-        self._port.socket.close()
+        asyncio.get_running_loop().remove_reader(self.port.socket)
+        self.port.socket.close()
 
     def _read(self) -> None:
-        for packet in self._port.receive():
+        for packet in self.port.receive():
             header = packets.read_header(packet)
             payload = packet[header.size + packets.UDP_HEADER : header.total] if header else b""
             try:
@@ -82,8 +82,8 @@ class LanElection:
             )
             packet = packets.link_local_ipv4(self._source, _ALL_ROUTERS, packets.UDP, udp + payload)
             try:
-                self._port.send(_ALL_ROUTERS, packet)
-                sent = self._port.has_carrier()
+                self.port.send(_ALL_ROUTERS, packet)
+                sent = self.port.has_carrier()
             except OSError:
                 sent = False
             if not sent:

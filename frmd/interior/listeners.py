@@ -1,6 +1,7 @@
 """IGMP or MLD on one LAN."""
 
 import asyncio
+import contextlib
 import logging
 import math
 from collections import Counter
@@ -10,7 +11,7 @@ from frmd.lan_socket import LanSocket, overflows
 from mcastlib.alarm import Alarm
 from mcastlib.forwarding import Lan
 from migp.igmp import igmp_codec, mld_codec, router
-from migp.igmp.messages import MalformedMessage
+from migp.igmp.messages import MalformedMessage, Query
 from migp.igmp.settings import IgmpSettings
 from migp.members import Members, Place
 
@@ -45,7 +46,19 @@ class Listener:
     def counters(self) -> Counter[str]:
         return self.router.counters + Counter(queue_overflow=overflows(self._port.socket))
 
+    def update(self, lan: Lan, settings: IgmpSettings, came_up: bool) -> None:
+        self.lan = self._port.lan = lan
+        self.router.configure(settings)
+        if came_up:
+            self.router.query_soon(self._alarm.now())
+        self._alarm.set(self.router.deadline)
+
     def close(self) -> None:
+        place = Place(self.lan.index, "report")
+        for group in [
+            g for g in self._members.groups_at(place.target) if len(g) == len(self.router.address)
+        ]:
+            self._members.update(place, group, None)
         self._alarm.cancel()
         asyncio.get_running_loop().remove_reader(self._port.socket)
         self._port.socket.close()
@@ -75,3 +88,24 @@ class Listener:
             except OSError:
                 self.router.counters["query_not_sent"] += 1
         self._alarm.set(self.router.deadline)
+
+
+class QuerierWatch:
+    """On a LAN where we send no IGMP queries: when someone else last did."""
+
+    def __init__(self, lan: Lan) -> None:
+        self._loop = asyncio.get_running_loop()
+        self.ever_heard = False
+        self.quiet_since = self._loop.time()
+        self._port = LanSocket(lan, socket_filters.IGMP)
+        self._loop.add_reader(self._port.socket, self._read)
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._port.socket)
+        self._port.socket.close()
+
+    def _read(self) -> None:
+        for packet in self._port.receive():
+            with contextlib.suppress(MalformedMessage):
+                if (heard := igmp_codec.decode_packet(packet)) and isinstance(heard[1], Query):
+                    self.ever_heard, self.quiet_since = True, self._loop.time()

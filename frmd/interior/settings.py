@@ -48,9 +48,11 @@ _Memberships = Annotated[
 
 
 class LanSettings(Section):
-    interface: Annotated[str, Field(min_length=1, max_length=15)]
+    interface: Annotated[str, Field(min_length=1, max_length=15)] | None = None
     """An Ethernet interface with hosts on it. IGMP runs if it has an IPv4 address, and MLD if it
     has a link-local IPv6 one."""
+    address: AddressValue | None = None
+    """Instead of `interface`: the LAN is on whichever interface has this address."""
     sources: tuple[PrefixValue, ...] = ()
     """Prefixes of senders behind it, besides its own subnets. Packets from other addresses are
     dropped."""
@@ -61,6 +63,10 @@ class LanSettings(Section):
     join_upstream: _Memberships = ()
     """Groups, written the same way, that we [join as a host](borders.md#an-existing-pim-network)
     there. It needs `igmp = false`."""
+
+    @property
+    def name(self) -> str:
+        return self.interface or str(self.address)
 
     @property
     def static_interests(self) -> dict[bytes, Interest | None]:
@@ -74,6 +80,8 @@ class LanSettings(Section):
 
     @model_validator(mode="after")
     def _host_or_router(self) -> Self:
+        if (self.interface is None) == (self.address is None):
+            raise ValueError("give the LAN's interface, or else our address on it")
         if self.join_upstream and self.igmp:
             # Our own host never hears our queries, so as querier we would let its joins lapse.
             raise ValueError(

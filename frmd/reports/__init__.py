@@ -27,16 +27,15 @@ class Reporter(Protocol):
 
 
 class Reports:
-    def __init__(self, asn: int, reporters: Sequence[Reporter]) -> None:
+    def __init__(self, asn: int, reporters: Callable[[], Sequence[Reporter]]) -> None:
         self._asn = asn
         self._reporters = reporters
         self._started = time.monotonic()
 
     async def show(self, topic: str, group: str | None) -> Report:
-        whole = [each.topics[topic] for each in self._reporters if topic in each.topics]
-        of_group = [
-            each.group_topics[topic] for each in self._reporters if topic in each.group_topics
-        ]
+        reporters = self._reporters()
+        whole = [each.topics[topic] for each in reporters if topic in each.topics]
+        of_group = [each.group_topics[topic] for each in reporters if topic in each.group_topics]
         if whole and group is None:
             return _merge(
                 [self._identity() if topic == "status" else {}, *[await make() for make in whole]]
@@ -50,9 +49,7 @@ class Reports:
             raise BadInput(f"show {topic} takes no group")
         if of_group:
             raise BadInput(f"show {topic} needs a group, as in: exacast show {topic} 239.1.1.1")
-        known = {
-            name: None for each in self._reporters for name in (*each.topics, *each.group_topics)
-        }
+        known = {name: None for each in reporters for name in (*each.topics, *each.group_topics)}
         raise BadInput(f"this node has no {topic!r} to show; {suggest(topic, known)}")
 
     def _identity(self) -> Report:

@@ -30,6 +30,7 @@ class BgmpReporter:
             "status": self._status,
             "bgmp": self._bgmp,
             "mrib": self._mrib,
+            "peers": self._peers,
             "counters": self._counters,
         }
         self.group_topics = {"tree": self._tree}
@@ -68,6 +69,9 @@ class BgmpReporter:
             for way in _first(ways)
         ]
         return {"total": len(ways), "routes": routes}
+
+    async def _peers(self) -> Report:
+        return {"bgmp": list(map(self._peer, self._service.peers))}
 
     async def _counters(self) -> Report:
         return counter_sections(MEANINGS, {"bgmp": self._router.counters})

@@ -12,7 +12,7 @@ from frmd.reports import counter_sections
 
 MEANINGS = {"bgp": speaker.COUNTERS | router.COUNTERS}
 
-_ABSENT = Inspection(0, [], settled=False, counters={}, route_count=0, routes=[])
+_ABSENT = Inspection(0, [], settled=False, counters={}, route_count=0, routes=[], stray_params={})
 
 
 class BgpReporter:
@@ -23,6 +23,7 @@ class BgpReporter:
         self.topics = {
             "status": self._status,
             "neighbors": self._neighbors,
+            "peers": self._peers,
             "routes": self._routes,
             "grib": self._grib,
             "counters": self._counters,
@@ -50,6 +51,9 @@ class BgpReporter:
                 for session in self._config.bgp.sessions
             ]
         }
+
+    async def _peers(self) -> Report:
+        return {"bgp": (await self._neighbors())["sessions"]}
 
     def _session(self, session: Session, state: SessionState | None, known: bool) -> Report:
         external = session if isinstance(session, Neighbor) else None

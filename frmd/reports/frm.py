@@ -4,7 +4,7 @@ import asyncio
 from collections import Counter
 from dataclasses import asdict
 
-from frmd import forwarder_link
+from frmd import forwarder_link, probes
 from frmd.control import Report
 from frmd.dataplane import counters
 from frmd.frm import border, shim
@@ -20,11 +20,15 @@ MEANINGS = {
     "packets": counters.TRAFFIC,
     "drops": counters.DROPS,
     "frm": border.COUNTERS | forwarder_link.COUNTERS,
+    "probes": probes.COUNTERS,
 }
 
 
 class FrmReporter:
-    def __init__(self, asn: int, settings: FrmSettings, service: FrmService) -> None:
+    def __init__(
+        self, asn: int, settings: FrmSettings, service: FrmService, prober: probes.Prober
+    ) -> None:
+        self._prober = prober
         self._asn = asn
         self._settings = settings
         self._service = service
@@ -145,6 +149,7 @@ class FrmReporter:
         engines = self._service.engine.counters()
         total = sum(engines.values(), Counter[str]())
         counts = {"packets": total, "drops": total, "frm": self._border.counters}
+        counts["probes"] = self._prober.counters
         by_engine = {
             engine: {n: count[n] for n in counters.NAMES} for engine, count in engines.items()
         }

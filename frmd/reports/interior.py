@@ -1,6 +1,6 @@
 """Reports on the LANs, the domain's other borders, and their members."""
 
-from collections import Counter
+from collections.abc import Mapping
 
 from frmd.control import Report
 from frmd.interior import Interior, listeners, sharing
@@ -12,7 +12,8 @@ MEANINGS = {"igmp": listeners.COUNTERS, "mld": listeners.COUNTERS, "borders": sh
 
 
 class InteriorReporter:
-    def __init__(self, inside: Interior, ours: bytes) -> None:
+    def __init__(self, inside: Interior, ours: bytes, missing: Mapping[str, str]) -> None:
+        self._missing = missing
         self._inside = inside
         self._ours = ours
         self.topics = {
@@ -24,7 +25,11 @@ class InteriorReporter:
         self.group_topics = {"members": lambda group: {"local": self._members(group)}}
 
     async def _status(self) -> Report:
-        return {"groups": len(self._inside.members.groups)}
+        return {
+            "groups": len(self._inside.members.groups),
+            "lans": len(self._inside.lans),
+            "lans_missing": list(self._missing),
+        }
 
     async def _groups(self) -> Report:
         return {
@@ -47,10 +52,8 @@ class InteriorReporter:
     async def _borders(self) -> Report:
         inside = self._inside
         forwarders = {
-            each.lan.name: inside.elections[index].forwarder
-            if index in inside.elections
-            else self._ours
-            for index, each in inside.lans.items()
+            each.attachment.lan.name: each.election.forwarder if each.election else self._ours
+            for each in inside.lans.values()
         }
         in_step = inside.sharing.in_step if inside.sharing else {}
         return {
@@ -69,19 +72,14 @@ class InteriorReporter:
         }
 
     async def _counters(self) -> Report:
-        counts = {
-            "igmp": Counter[str](),
-            "mld": Counter[str](),
-            "borders": self._inside.border_counters,
-        }
-        for each in self._inside.listeners:
-            counts[each.protocol] += each.counters()
-        return counter_sections(MEANINGS, counts)
+        return counter_sections(MEANINGS, self._inside.counters())
 
     def _members(self, group: bytes) -> list[Report]:
         return [
             {
-                "lan": None if isinstance(target, Endpoint) else self._inside.lans[target].lan.name,
+                "lan": None
+                if isinstance(target, Endpoint)
+                else self._inside.lans[target].attachment.lan.name,
                 "border": text(target.address) if isinstance(target, Endpoint) else None,
                 "known_by": known_by,
                 "mode": "exclude" if interest.exclude else "include",

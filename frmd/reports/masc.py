@@ -31,6 +31,7 @@ class MascReporter:
             "status": self._status,
             "masc": self._masc,
             "leases": self._leases,
+            "peers": self._peers,
             "counters": self._counters,
         }
         self.group_topics = {"leases": self._lease}
@@ -127,6 +128,9 @@ class MascReporter:
         self._service.now()
         lease = self._node.leases.around(allocation.group_block(str(ip_address(group))))
         return {"total": int(bool(lease)), "leases": [allocation.describe(lease)] if lease else []}
+
+    async def _peers(self) -> Report:
+        return {"masc": list(map(self._peer, self._service.peers))}
 
     async def _counters(self) -> Report:
         return counter_sections(MEANINGS, {"masc": self._node.counters})

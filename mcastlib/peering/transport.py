@@ -5,7 +5,7 @@ import logging
 import os
 import socket
 import struct
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from ipaddress import ip_address
@@ -27,6 +27,7 @@ COUNTERS = {
 
 MOST_UNSENT = 16 << 20
 
+_IP_FREEBIND = 15
 _TCP_MD5SIG = 14
 _LOG_INTERVAL = 10.0
 _READ_SIZE = 16 << 10
@@ -52,44 +53,50 @@ class Transport:
     def __init__(
         self,
         name: str,
-        peers: Sequence[Peer],
         handle: Callable[[Peer, Event], None],
         counters: Counter[str],
     ) -> None:
         self._name = name
-        self._peers = peers
+        self._peers: Sequence[Peer] = ()
         self._handle = handle
         self._counters = counters
-        self._alarms = {peer: self._alarm_for(peer) for peer in peers}
-        self._servers: list[asyncio.Server] = []
+        self._alarms: dict[Peer, Alarm] = {}
+        self._servers: dict[Address, asyncio.Server] = {}
         self._dials: dict[Peer, asyncio.Task[None]] = {}
-        self._undecided: dict[Address, list[_Link]] = {peer.address: [] for peer in peers}
+        self._undecided: dict[Address, list[_Link]] = defaultdict(list)
         """Connections whose OPEN has yet to say which of several peers they are for."""
         self._acting: set[Peer] = set()
         self._logged: dict[Peer, float] = {}
         self._loop = asyncio.get_running_loop()
 
-    async def start(self, port: int) -> None:
-        for local in dict.fromkeys(peer.local_address for peer in self._peers):
+    async def set_peers(self, peers: Sequence[Peer], port: int) -> None:
+        """The sessions of those that stay are not disturbed."""
+        changed = {peer.local_address for peer in {*peers} ^ {*self._peers}}
+        for peer in [each for each in self._peers if each not in peers]:
+            self._remove(peer)
+        for local in changed & self._servers.keys():  # a listener holds its peers' passwords
+            self._servers.pop(local).close()
+        for local in {peer.local_address for peer in peers} - self._servers.keys():
             try:
-                sock = _bound(local, port, [p for p in self._peers if p.local_address == local])
-                self._servers.append(await self._loop.create_server(lambda: _Link(self), sock=sock))
+                sock = _bound(local, port, [p for p in peers if p.local_address == local])
+                self._servers[local] = await self._loop.create_server(
+                    lambda: _Link(self), sock=sock
+                )
             except OSError as error:
                 raise Failure(
                     f"cannot listen for {self._name} on {local} port {port}: {error.strerror}; "
-                    "check that the address is on this machine, and the port is free"
+                    "check that the port is free, and that we may bind it"
                 ) from None
-        for peer in self._peers:
+        self._peers = peers
+        for peer in [each for each in peers if each not in self._alarms]:
+            self._alarms[peer] = self._alarm_for(peer)
             self._drive(peer, peer.machine.advance)
 
     def close(self) -> None:
-        for server in self._servers:
+        for server in self._servers.values():
             server.close()
-        for task in self._dials.values():
-            task.cancel()
         for peer in self._peers:
-            self._drive(peer, peer.machine.stop)
-            self._alarms[peer].cancel()
+            self._remove(peer)
 
     def send(self, peer: Peer, body: bytes) -> None:
         self._drive(peer, lambda now: peer.machine.send_update(body, now))
@@ -97,10 +104,20 @@ class Transport:
     def complain(self, peer: Peer, notification: Notification) -> None:
         self._drive(peer, lambda now: peer.machine.complain(notification, now))
 
+    def _remove(self, peer: Peer) -> None:
+        if dial := self._dials.pop(peer, None):
+            dial.cancel()
+        self._drive(peer, peer.machine.stop)
+        self._alarms.pop(peer).cancel()
+        self._peers = [each for each in self._peers if each is not peer]
+        self._logged.pop(peer, None)
+
     def _alarm_for(self, peer: Peer) -> Alarm:
         return Alarm(lambda _: self._drive(peer, peer.machine.advance))
 
     def _drive(self, peer: Peer, event: Callable[[float], None]) -> None:
+        if peer not in self._alarms:  # it has been removed
+            return
         event(self._loop.time())
         if peer in self._acting:  # a handler is answering; the loop below sends it in turn
             return
@@ -171,7 +188,9 @@ class Transport:
             data = link.opening = link.opening + data
             if len(data) < max(HEADER.size, int.from_bytes(data[:2])):
                 return
-            peers = self._peers_on(link)
+            if not (peers := self._peers_on(link)):
+                link.transport.abort()
+                return
             self._undecided[peers[0].address].remove(link)
             meant = (peer for peer in peers if peer.is_meant_by(data[HEADER.size :]))
             self._adopt(link, next(meant, peers[0]), dialled=False)
@@ -218,6 +237,8 @@ def _bound(address: Address, port: int, peers: Sequence[Peer]) -> socket.socket:
     try:
         sock.setblocking(False)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if port:  # so that we can listen on an address that is yet to come
+            sock.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
         for peer in peers:
             if peer.password:
                 # struct tcp_md5sig: a sockaddr_storage, then the key.

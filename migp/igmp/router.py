@@ -93,11 +93,7 @@ class Router:
         self.address = address
         self.querier = address
         self.counters: Counter[str] = Counter()
-        self._settings = settings
-        self._version = settings.version if len(address) == 4 else settings.mld_version + 1
-        self._robustness = settings.robustness
-        self._query_interval = settings.query_interval
-        self._response_interval = settings.response_interval
+        self._take(settings)
         self._querier_heard = now
         self._warned: dict[int, float] = {}
         self._startup_queries_left = settings.robustness
@@ -110,6 +106,17 @@ class Router:
     @property
     def deadline(self) -> float:
         return -math.inf if self._actions.interests else self._timers.deadline
+
+    def configure(self, settings: IgmpSettings) -> None:
+        """Timers that are running keep their ends."""
+        if settings != self._settings:
+            self._take(settings)
+
+    def query_soon(self, now: float) -> None:
+        """The link has come up, and we may have missed anything."""
+        if self.querier == self.address:
+            self._startup_queries_left = self._settings.robustness
+            self._timers.start(_GENERAL_QUERY, now)
 
     def receive(self, sender: bytes, message: Message, now: float) -> None:
         if isinstance(message, Report):
@@ -131,6 +138,13 @@ class Router:
                     self._time_out(self._groups[address], source)
         actions, self._actions = self._actions, Actions()
         return actions
+
+    def _take(self, settings: IgmpSettings) -> None:
+        self._settings = settings
+        self._version = settings.version if len(self.address) == 4 else settings.mld_version + 1
+        self._robustness = settings.robustness
+        self._query_interval = settings.query_interval
+        self._response_interval = settings.response_interval
 
     @property
     def _membership_interval(self) -> float:

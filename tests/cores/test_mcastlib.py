@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -5,7 +7,7 @@ from scapy.layers.inet import IP, UDP, IPOption_NOP, defragment
 from scapy.layers.inet6 import IPv6
 from scapy.utils import checksum as scapy_checksum
 
-from mcastlib import packets
+from mcastlib import logs, packets
 from mcastlib.addresses import is_routable_group, is_source_specific
 from mcastlib.errors import BadInput
 from mcastlib.settings import TcpSession, validate
@@ -115,3 +117,19 @@ def test_timers_fire_once_each_in_order(steps):
 def test_an_unknown_key_may_have_any_name():
     with pytest.raises(BadInput, match="unknown key"):
         validate(TcpSession, {"[key]": 1}, "request")
+
+
+def test_a_flood_of_one_message_is_cut_short_and_counted_and_others_still_pass():
+    limit = logs.RateLimit()
+
+    def passes(line, now):
+        record = logging.makeLogRecord({"lineno": line, "created": now})
+        return limit.filter(record) and 1 + record.left_out
+
+    assert sum(passes(1, 100.0) for _ in range(logs.BURST + 7)) == logs.BURST
+    assert [passes(2, 101.0), passes(1, 109.0), passes(1, 110.0), passes(1, 110.0)] == [
+        1,
+        False,
+        9,
+        1,
+    ]

@@ -407,6 +407,7 @@ async def compare(name, role, wires):
             assert seen == expected, f"case {number}: {frame[:120].hex()}"
         assert {key: engine.usage(key) for key in model.usage} == model.usage
         assert engine.take_unwanted() == model.unwanted != set()
+        assert engine.take_expired() == model.expired != set()
         assert engine.take_arrivals() == model.arrivals
         assert bool(model.arrivals) == bool(trees)
         return model.counters, engine.counters()

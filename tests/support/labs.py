@@ -16,6 +16,7 @@ import tomli_w
 
 from exacast.lab import convergence, lifecycle, namespaces, nodes
 from exacast.lab.spec import LabSpec
+from frmd import control, paths
 from mcastlib.errors import Failure
 from mcastlib.host import join, set_ttl
 from mcastlib.settings import read_toml
@@ -83,14 +84,28 @@ class Bed:
             n for n, b in self.topology.borders.items() if domains[b.domain].multicast
         ]
 
-    def reconfigure(self, border, change):
-        """Restart a border with its configuration as `change` leaves it."""
+    def edit(self, border, change):
         file = self.lab.node_dir(border) / nodes.CONFIG
         config = read_toml(file)
         change(config)
-        lifecycle.set_node(self.lab, border, "stop")
         file.write_text(tomli_w.dumps(config))
+
+    def reconfigure(self, border, change):
+        """Restart a border with its configuration as `change` leaves it."""
+        lifecycle.set_node(self.lab, border, "stop")
+        self.edit(border, change)
         lifecycle.set_node(self.lab, border, "start")
+
+    def reload(self, border, change):
+        """The same with no restart. Returns the keys that have changed."""
+        self.edit(border, change)
+        return [each["key"] for each in self.request(border, reload={})["changes"]]
+
+    def request(self, border, **fields):
+        return control.request(self.lab.node_dir(border) / paths.CONTROL_SOCKET, fields)
+
+    def command(self, node, *arguments):
+        return exacast("lab", "exec", self.lab.name, node, "--", "exacast", *arguments)
 
     @contextlib.contextmanager
     def inside(self, node):

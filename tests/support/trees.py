@@ -16,29 +16,30 @@ def entries(bed, border, group):
     }
 
 
-def _lists(bed, border, source, group):
-    """The border's forwarding entry: its parent and its children, other borders of ours too."""
-    for entry in bed.ask(border, "tree", group)["forwarding"]:
-        if entry["source"] == source:
-            return entry["parent"], entry["children"]
-    return None, []
+def _entry(bed, border, source, group):
+    """The border's forwarding entry, which names other borders of its domain too."""
+    listed = bed.ask(border, "tree", group)["forwarding"]
+    return next((entry for entry in listed if entry["source"] == source), {"children": []})
 
 
 def _is_joined(bed, border, source, group):
     """Whether each border on the way up has the one before as a child."""
-    names, domain = _names(bed), bed.topology.borders[border].domain
-    while True:
-        ours = str(bed.topology.borders[border].forwarders[0])
-        parent, _ = _lists(bed, border, source, group)
-        inside = [b.name for b in bed.topology.borders_of(domain) if b.name != border]
-        if parent is None:
-            known = bed.ask(border, "tree", group)["forwarding"]
-            return bool(known) and all(
-                source or ours in _lists(bed, other, None, group)[1] for other in inside
-            )
-        if ours not in _lists(bed, names[parent], source, group)[1]:
+    names, entry = _names(bed), _entry(bed, border, source, group)
+    while "parent" in entry:
+        ours = bed.topology.borders[border]
+        if entry["parent"]:
+            above = [names[entry["parent"]]]
+        else:  # in the root domain, every other border must know
+            above = [
+                b.name for b in bed.topology.borders_of(ours.domain) if b != ours and not source
+            ]
+        theirs = [_entry(bed, each, source, group) for each in above]
+        if any(str(ours.forwarders[0]) not in each["children"] for each in theirs):
             return False
-        border, domain = names[parent], bed.topology.borders[names[parent]].domain
+        if not entry["parent"]:
+            return True
+        border, entry = above[0], theirs[0]
+    return False
 
 
 def await_tree(bed, group, *borders):

@@ -8,7 +8,7 @@ import pytest
 from exacast.lab.spec import Domain
 from exacast.reference import generated
 from frmd.config import NodeConfig
-from frmd.reports import bgmp, bgp, frm, interior, masc
+from frmd.reports import bgmp, bgp, frm, interior, masc, node
 from mcastlib.settings import Section
 from tests.support import ROOT
 
@@ -40,7 +40,12 @@ def test_every_counter_is_documented_in_the_daemons_own_words():
     assert dict(rows) == {
         f"{section}.{name}": meaning
         for section, meanings in (
-            frm.MEANINGS | interior.MEANINGS | bgp.MEANINGS | masc.MEANINGS | bgmp.MEANINGS
+            frm.MEANINGS
+            | interior.MEANINGS
+            | bgp.MEANINGS
+            | masc.MEANINGS
+            | bgmp.MEANINGS
+            | node.MEANINGS
         ).items()
         for name, meaning in meanings.items()
     }

@@ -149,7 +149,7 @@ def test_a_password_can_come_from_a_file_or_a_systemd_credential(tmp_path, monke
     (tmp_path / "secret").write_bytes(b"from a file\r\n")
 
     def password(name):
-        text = NODE.replace('password = "change me"', f'password_file = "{name}"')
+        text = NODE.replace('password = "change me"', f'password_file = "{name}"', 1)
         assert "from a file" not in str(checked(tmp_path, text))
         return load(NodeConfig, tmp_path / "file.toml").bgp.neighbors[0].md5_key
 

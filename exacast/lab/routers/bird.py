@@ -1,4 +1,4 @@
-from exacast.lab.routers.common import FOR_CUSTOMERS, Peering, Router, RouterPlan
+from exacast.lab.routers.common import FOR_CUSTOMERS, InContainer, Peering, Router, RouterPlan
 
 
 class Bird(Router):
@@ -7,6 +7,11 @@ class Bird(Router):
     config_file = "bird.conf"
     tool = ("birdc", '-s "$DIR/bird.ctl"')
     sessions_query = ("show", "protocols")
+    in_container = InContainer(
+        ("NET_ADMIN", "NET_BIND_SERVICE", "NET_RAW"),
+        ("mkdir -p /run/bird", "exec bird -f -c {config}"),
+        "birdc show protocols | grep -c Established",
+    )
 
     def config(self, plan: RouterPlan) -> str:
         lines = [

@@ -4,7 +4,7 @@ import os
 import shutil
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from exacast_bgp.settings import PREFERENCES, Relation
 from mcastlib.addresses import Address, Prefix
@@ -47,6 +47,16 @@ class RouterPlan:
     group_routes: bool = False
 
 
+class InContainer(NamedTuple):
+    """How a router runs in the lab's image."""
+
+    capabilities: tuple[str, ...]
+    start: tuple[str, ...]
+    """Shell lines, with `{config}` for its file."""
+    count_sessions: str
+    """A pipeline that prints how many are up."""
+
+
 class Router(ABC):
     """Its shell lines run in its node, with its own directory in $DIR and mounts of their own."""
 
@@ -59,6 +69,7 @@ class Router(ABC):
     routes_query: ClassVar[tuple[tuple[str, ...], ...]] = ()
     """Only for a router that cannot write the kernel's table, so that the lab must."""
     needs_root: ClassVar[bool] = False
+    in_container: ClassVar[InContainer | None] = None
 
     @abstractmethod
     def config(self, plan: RouterPlan) -> str: ...

@@ -1,6 +1,6 @@
 import json
 
-from exacast.lab.routers.common import FOR_CUSTOMERS, Router, RouterPlan
+from exacast.lab.routers.common import FOR_CUSTOMERS, InContainer, Router, RouterPlan
 from exacast_bgp.settings import PREFERENCES
 
 
@@ -10,6 +10,17 @@ class Frr(Router):
     config_file = "frr.conf"
     tool = ("vtysh", '--vty_socket "$DIR" --config_dir "$DIR"')
     sessions_query = ("-c", "show bgp neighbors json")
+    in_container = InContainer(
+        # Its daemons ask for SYS_ADMIN at their start, and end if they are refused.
+        ("NET_ADMIN", "NET_BIND_SERVICE", "NET_RAW", "SETGID", "SYS_ADMIN"),
+        (
+            "mkdir -p /run/frr",
+            "/usr/lib/frr/zebra -u root -g root -P 0 -f /dev/null &",
+            "until [ -S /run/frr/zserv.api ]; do kill -0 $!; sleep 0.1; done",
+            "exec /usr/lib/frr/bgpd -u root -g root -P 0 -f {config}",
+        ),
+        "vtysh -c 'show bgp neighbors' | grep -c 'state = Established'",
+    )
 
     def config(self, plan: RouterPlan) -> str:
         tag = "{}:{}".format(*FOR_CUSTOMERS)

@@ -33,8 +33,10 @@ INLINE int from_lan(struct job *job, __u32 slot)
         return pass_up(job);
     if (!read_inner(job, ETHERNET_SIZE) || work->inner_v6 != work->front_v6)
         return drop(job, LAN_IN, MALFORMED_PACKET);
-    if ((work->inner_v6 ? work->inner.v6.hop_limit : work->inner.v4.ttl) <= 1)
+    if ((work->inner_v6 ? work->inner.v6.hop_limit : work->inner.v4.ttl) <= 1) {
+        note_stream(&expired, 0, &work->channel);
         return drop(job, LAN_IN, TTL_EXPIRED);
+    }
 
     struct lan_source source = {8 * (sizeof(source) - 4), skb->ifindex, work->channel.source};
     if (!bpf_map_lookup_elem(&lan_sources, &source))
@@ -308,6 +310,8 @@ INLINE int from_tunnel(struct job *job, const struct address *from)
 
     work->room = ip_size(work->front_v6) + sizeof(struct udp);
     bool cut_short = bpf_skb_load_bytes(job->skb, ETHERNET_SIZE + work->room, &work->shim, SHIM_FIXED);
+    if (!cut_short && work->shim.version_and_type >= FIRST_PROBING && work->shim.version_and_type <= LAST_PROBING)
+        return pass_up(job);
     if (!identify(work, from, !cut_short && work->shim.version_and_type == SHIM_FOR_BGMP))
         return drop(job, TUNNEL_IN, UNKNOWN_SENDER);
 

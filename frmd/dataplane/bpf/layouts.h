@@ -11,6 +11,7 @@
 #define PEER_WORDS (MAX_PEERS / 64)
 #define NO_PEER 0xffffffff
 #define ARRIVALS_CAPACITY 8192
+#define EXPIRED_CAPACITY 64
 #define SEEN_CAPACITY 65536
 #define UNWANTED_CAPACITY 1024
 #define UNBOUNDED (1 << 20) /* allocated as it fills; frmd holds the real limit */
@@ -157,7 +158,7 @@ struct sighting {
 };
 
 struct tree_peer {
-    __u32 asn;
+    __u32 asn; /* 0 if the slot is not in use */
     struct endpoint forwarder;
 };
 
@@ -193,7 +194,7 @@ MAP(counters, PERCPU_ARRAY, __u32, struct counters, 1, 0);
 MAP(lans, ARRAY, __u32, struct lan, MAX_LANS, 0);
 MAP(lan_leases, ARRAY, __u32, __u64, MAX_LANS, 0); /* until when we are the forwarder */
 MAP(other_borders, ARRAY, __u32, struct endpoint, MAX_BORDERS, 0);
-MAP(lan_slots, HASH, __u32, __u32, MAX_LANS, 0);
+MAP(lan_slots, HASH, __u32, __u32, 2 * MAX_LANS, 0); /* new ones come before old ones go */
 MAP(lan_sources, LPM_TRIE, struct lan_source, __u32, UNBOUNDED, BPF_F_NO_PREALLOC);
 MAP(deliveries, HASH, struct channel, struct target_set, 1 << 18, BPF_F_NO_PREALLOC);
 MAP(flows, HASH, struct flow_key, struct flow, 1 << 16, BPF_F_NO_PREALLOC);
@@ -206,11 +207,12 @@ MAP(group_rules, LPM_TRIE, struct group_rule, __u32, UNBOUNDED, BPF_F_NO_PREALLO
 MAP(stops, HASH, struct neighbor_channel, __u32, 1 << 17, BPF_F_NO_PREALLOC);
 MAP(unwanted, HASH, struct neighbor_channel, __u32, UNWANTED_CAPACITY, 0);
 MAP(tree_peers, ARRAY, __u32, struct tree_peer, MAX_PEERS, 0);
-MAP(peer_slots, HASH, struct address, __u32, MAX_PEERS, 0);
+MAP(peer_slots, HASH, struct address, __u32, 2 * MAX_PEERS, 0);
 MAP(ranges, LPM_TRIE, struct range, struct rootward, UNBOUNDED, BPF_F_NO_PREALLOC);
 MAP(shared_entries, LPM_TRIE, struct range, struct peer_set, UNBOUNDED, BPF_F_NO_PREALLOC);
 MAP(source_entries, HASH, struct channel, struct source_entry, 1 << 18, BPF_F_NO_PREALLOC);
 MAP(arrivals, HASH, struct neighbor_channel, __u32, ARRIVALS_CAPACITY, 0);
+MAP(expired, HASH, struct neighbor_channel, __u32, EXPIRED_CAPACITY, 0);
 MAP(seen, LRU_HASH, struct sighting, __u32, SEEN_CAPACITY, 0);
 
 INLINE void *element(void *array, __u32 index)

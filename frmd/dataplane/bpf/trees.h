@@ -121,7 +121,7 @@ static long plan_peer(__u32 index, struct job *job)
 
     __u32 slot = 64 * at + __builtin_popcountll(lowest - 1);
     struct tree_peer *peer = element(&tree_peers, slot);
-    __u32 course = peer ? course_to(job, slot, peer) : 0;
+    __u32 course = peer && peer->asn ? course_to(job, slot, peer) : 0;
     if (!peer || !course)
         return CONTINUE;
 

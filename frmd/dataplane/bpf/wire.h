@@ -19,6 +19,8 @@
 
 #define SHIM_FOR_FRM 0x10 /* version 1, and the type */
 #define SHIM_FOR_BGMP 0x11
+#define FIRST_PROBING 0x12 /* probes and their answers */
+#define LAST_PROBING 0x14
 #define SHIM_FIXED 20
 #define MAX_TREE 512 /* bytes of filter that we handle here */
 #define MIN_HASHES 4

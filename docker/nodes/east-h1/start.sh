@@ -1,0 +1,2 @@
+ip route replace default via 198.18.2.1
+exec sleep infinity

@@ -1,0 +1,125 @@
+"""A border's multicast: FRM, BGMP, the data plane and the interior, wired together."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Coroutine
+from contextlib import AsyncExitStack
+from typing import Any
+
+from frmd import paths
+from frmd.bgmp_service import BgmpService
+from frmd.bgp_link import BgpLink
+from frmd.config import NodeConfig
+from frmd.exabgp import Supervisor
+from frmd.frm.settings import FrmSettings
+from frmd.frm_service import FrmService
+from frmd.interfaces import Interfaces
+from frmd.interior import Interior
+from frmd.interior.lan import Attachment
+from frmd.probes import Prober
+from frmd.reports import Reporter
+from frmd.reports.bgmp import BgmpReporter
+from frmd.reports.frm import FrmReporter
+from frmd.reports.interior import InteriorReporter
+from migp.igmp.router import FIRST_RESPONSE
+from migp.members import Members
+
+_PATIENCE = 10.0
+_POLL = 0.1
+
+log = logging.getLogger(__name__)
+
+Job = Coroutine[Any, Any, None]
+
+
+class Multicast:
+    """It has no LANs, uplinks or BGMP peers until the first `apply`."""
+
+    def __init__(
+        self, config: NodeConfig, settings: FrmSettings, bgp: BgpLink, parts: AsyncExitStack
+    ) -> None:
+        self.missing_lans: dict[str, str] = {}
+        """Each configured LAN that we are not on, with the reason."""
+        self._config = config
+        self._settings = settings
+        self._bgp = bgp
+        # A predecessor that stopped in good order would have removed its socket.
+        self._resuming = (config.run_dir / paths.CONTROL_SOCKET).exists()
+        frm = self.frm = FrmService(config, settings, bgp, self._resuming)
+        parts.callback(frm.close)
+        bgmp = self.bgmp = BgmpService(config, config.bgmp, frm, bgp.grib) if config.bgmp else None
+        members, ours = Members(frm, bgmp), settings.address.packed
+        frm.inside, bgp.on_carrier = members, frm.route_changed
+        self.prober = Prober(config.asn, frm)
+        self.interior = Interior(
+            members, config.domain, ours, config.other_borders, lambda: bgp.connected
+        )
+        self.reporters: list[Reporter] = [
+            FrmReporter(config.asn, settings, frm, self.prober),
+            InteriorReporter(self.interior, ours, self.missing_lans),
+        ]
+        if bgmp:
+            bgmp.inside = members
+            bgp.on_source, bgp.on_group_routes = (
+                bgmp.source_route_changed,
+                bgmp.group_routes_changed,
+            )
+            parts.callback(bgmp.close)
+            self.reporters.append(BgmpReporter(config.asn, bgmp))
+        parts.callback(self.interior.close)
+
+    async def start(self) -> None:
+        await self.frm.link.listen()
+        await self.interior.start()
+
+    async def apply(self, config: NodeConfig, interfaces: Interfaces) -> None:
+        """What is as it was is left alone."""
+        lans = self._find_lans(config, interfaces)
+        # The data plane must know a LAN for as long as anything is delivered there.
+        self.interior.keep_only({each.lan.index for each in lans})
+        self.frm.apply(
+            config, [each.lan for each in lans], interfaces.uplinks(config.dataplane.uplinks)
+        )
+        self.interior.attach(lans, config.igmp)
+        if self.bgmp:
+            own = {*config.bgp.announce, *(prefix for each in lans for prefix in each.lan.sources)}
+            await self.bgmp.apply(config, own)
+
+    def jobs(self, exabgp: Supervisor) -> list[Job]:
+        jobs = [self._take_over(exabgp), self.frm.retire_idle_flows(), self.frm.watch_streams()]
+        return [*jobs, self.bgmp.watch_streams()] if self.bgmp else jobs
+
+    def _find_lans(self, config: NodeConfig, interfaces: Interfaces) -> list[Attachment]:
+        lans: dict[int, Attachment] = {}
+        before = dict(self.missing_lans)
+        self.missing_lans.clear()
+        for settings in config.lans:
+            found = interfaces.lan(settings)
+            if not isinstance(found, str) and found.lan.index in lans:
+                found = f"{found.lan.name} is listed already"
+            if isinstance(found, str):
+                self.missing_lans[settings.name] = found
+                if before.get(settings.name) != found:
+                    log.warning("waiting for the LAN %s: %s", settings.name, found)
+            else:
+                lans[found.lan.index] = found
+                if settings.name in before:
+                    log.info("the LAN %s is there", settings.name)
+        return list(lans.values())
+
+    async def _take_over(self, exabgp: Supervisor) -> None:
+        """Draw traffic once we can deliver it as well as a predecessor or another border does."""
+        if self._resuming:
+            await asyncio.sleep(1.3 * FIRST_RESPONSE)
+        if self._config.other_borders and (exabgp.starts_afresh or not self._resuming):
+            for prefix in self._settings.endpoints:  # they need the route to tell us their members
+                self._bgp.announce(prefix, None)
+        if self._resuming or self._config.other_borders:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_PATIENCE):
+                    await self._bgp.synced.wait()
+                    while not self.interior.in_step:
+                        await asyncio.sleep(_POLL)
+            log.info("ready to take traffic")
+        self.frm.take_over()
