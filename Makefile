@@ -3,13 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard frmd/dataplane/bpf/*.[ch])
 
-.PHONY: demo test lint format generated bench system-packages clean
+.PHONY: demo test lint format generated bench soak fuzz system-packages clean
 
 demo: $(VENV)/.installed
 	$(BIN)/exacast demo
 
 test: system-packages lint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -30,9 +30,18 @@ bench: system-packages $(VENV)/.installed-dev
 	$(BIN)/python -m bench.join_latency
 	$(BIN)/python -m bench.join_burst
 	$(BIN)/python -m bench.bgmp_joins
+	$(BIN)/python -m bench.flood
 	$(BIN)/python -m bench.takeover
 	$(BIN)/python -m bench.lease_crashes
 	$(BIN)/python -m bench.full_table
+
+soak: system-packages $(VENV)/.installed-dev
+	$(BIN)/python -m bench.soak faults
+	$(BIN)/python -m bench.soak churn
+
+fuzz: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet atheris
+	$(BIN)/python -m bench.fuzz
 
 system-packages:
 	.ci/packages

@@ -19,6 +19,7 @@ Where to join:
 
 What to join:
     wishes       what each peer has joined
+    restarts     what a restarting peer had joined
     streams      the running streams that a branch could bring by a shorter way
     plan         one group's target lists and our own joins, from all the above
     reliance     which plans to make again when a way changes

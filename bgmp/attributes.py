@@ -26,6 +26,8 @@ class Kind(IntEnum):
     POISON_REVERSE = 5
     REPEAT = 240
     """Ours, and optional: there is room again for joins that were refused."""
+    COMPLETE = 241
+    """Ours, and optional: all has been said that there is to say at the start of a session."""
 
 
 class Mask(IntEnum):
@@ -116,7 +118,7 @@ def _read_all(
         if length < _HEADER.size or length % 4 or at + length > len(data):
             raise Fault.ATTRIBUTE_LENGTH_ERROR.error(data[at:])
         whole, at = data[at : at + length], at + length
-        if whole[2] >= _FIRST_OPTIONAL and (outer or whole[2] != Kind.REPEAT or length > 4):
+        if whole[2] >= _FIRST_OPTIONAL and (outer or whole[2] not in _KINDS or length > 4):
             continue
         try:
             attribute, rest = _read_one(whole, outer)

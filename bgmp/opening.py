@@ -13,6 +13,8 @@ VERSION = 1
 
 _FIXED = struct.Struct("!BBH")
 _AUTHENTICATION, _CAPABILITIES = 1, 2
+_RESTART = 240
+"""Our own capability: the seconds for which the sender forwards on after its daemon has died."""
 
 Item = tuple[int, bytes]
 """A parameter's type or a capability's code, and its value."""
@@ -58,9 +60,10 @@ class Opening:
     shortest: Mapping[Type, int] = {Type.OPEN: 12, Type.UPDATE: 8, Type.NOTIFICATION: 6}
     cease = Fault.CEASE.notification()
 
-    def __init__(self, identifier: bytes, hold_time: int) -> None:
+    def __init__(self, identifier: bytes, hold_time: int, restart_time: int = 0) -> None:
         self.ours = Greeting(int.from_bytes(identifier), hold_time)
-        self._open = Open(hold_time, identifier)
+        capabilities = bytes((_RESTART, 2)) + restart_time.to_bytes(2)
+        self._open = Open(hold_time, identifier, ((_CAPABILITIES, capabilities),))
 
     def open(self) -> bytes:
         return self._open.encode()
@@ -75,7 +78,14 @@ class Opening:
         if _AUTHENTICATION in kinds:  # no method was ever defined, so none can succeed
             raise Fault.AUTHENTICATION_FAILURE.error()
         unknown = Fault.UNSUPPORTED_OPTIONAL_PARAMETER.notification()
-        return Greeting(identifier, theirs.hold_time, unknown if kinds - {_CAPABILITIES} else None)
+        complaint = unknown if kinds - {_CAPABILITIES} else None
+        restart = dict(theirs.capabilities).get(_RESTART, b"")
+        return Greeting(
+            identifier,
+            theirs.hold_time,
+            complaint,
+            int.from_bytes(restart) if len(restart) == 2 else None,
+        )
 
     def bad_length(self, header: bytes) -> Notification:
         return Fault.BAD_MESSAGE_LENGTH.notification(header[:2])

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
 from bgmp import streams, updates, ways, wishes
@@ -11,8 +11,9 @@ from bgmp.attributes import Attribute
 from bgmp.blocks import Blocks
 from bgmp.plan import Plan, SharedEntry, Situation, plan
 from bgmp.reliance import Reliance
+from bgmp.restarts import Restarts
 from bgmp.settings import BgmpTuning
-from bgmp.updates import Membership, Operation, Poison, Preference, Repeat
+from bgmp.updates import Complete, Membership, Operation, Poison, Preference, Repeat
 from bgmp.ways import Neighbor, Way
 from mcastlib.addresses import Channel, Prefix
 from mcastlib.forwarding import Arrival, Endpoint, Rootward, TreeChanges
@@ -57,6 +58,12 @@ class Router:
         self.streams = streams.Streams(settings, self._stale.add, self.counters)
         self.plans: dict[bytes, Plan] = {}
         self.entries: Blocks[SharedEntry] = Blocks()
+        self.complete: set[Endpoint] = set()
+        """The established peers that have said all that they had to say at first."""
+        self.relearning = False
+        """We have restarted, and may not know all that we knew. Peers keep our old joins."""
+        self._not_told_complete: set[Endpoint] = set()
+        self._restarts = Restarts(settings.max_joins + settings.max_preferences)
         self._asn = asn
         self._settings = settings
         self._policy = policy
@@ -71,15 +78,20 @@ class Router:
         self._shared_plan = functools.lru_cache(maxsize=1024)(_itself)
 
     @property
+    def established(self) -> Collection[Endpoint]:
+        return self._outbox.keys()
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._stale or self.ways.rib.changed)
+
+    @property
     def deadline(self) -> float:
-        if (
-            self._stale
-            or self.ways.rib.changed
-            or any(self._outbox.values())
-            or self._asked_to_repeat
-        ):
+        owing = self._not_told_complete and not self.relearning
+        if self.busy or owing or self._asked_to_repeat or any(self._outbox.values()):
             return -math.inf
-        return min(self.ways.deadline, self.streams.timers.deadline, self._repeats.deadline)
+        timed = self.ways, self.streams.timers, self._repeats, self._restarts.timers
+        return min(each.deadline for each in timed)
 
     def root_of(self, group: bytes) -> Way | None:
         """None if BGMP does not carry the group."""
@@ -94,34 +106,33 @@ class Router:
         for prefix, way in self.ways.all.items() if peer in self.ways.voters else ():
             if preference := self.ways.preference_for(peer, way):
                 outbox.append(updates.preference(prefix, preference))
-        # Plans name a peer that has been away only if we have not got round to them since.
         self._repeat_joins(peer)
+        self._not_told_complete.add(peer)
 
-    def peer_down(self, peer: Endpoint) -> None:
-        del self._outbox[peer]
-        self.ways.peer_down(peer)
-        self.wishes.forget(peer)
-        for group, poisoned in self._poisoned.items():
-            poisoned -= {each for each in poisoned if each[1] == peer}
-            self._stale.add(group)
+    def peer_down(self, peer: Endpoint, keep_until: float | None = None) -> None:
+        """With `keep_until`, it is restarting and forwards on. It may be down already."""
+        self._outbox.pop(peer, None)
+        self._not_told_complete.discard(peer)
+        self.complete.discard(peer)
+        if keep_until is not None:
+            self._restarts.begin(peer, keep_until)
+        elif peer in self.ways.identifiers:
+            self._restarts.end(peer)
+            self._forget(peer)
 
     def receive(self, peer: Endpoint, operations: Iterable[Operation]) -> None:
         """Those of one UPDATE."""
-        room = MOST_IN_UPDATE
+        room, fitting = MOST_IN_UPDATE, []
         for operation in operations:
             if (size := updates.size(operation)) > room:
                 self.counters["too_wide"] += 1
-                continue
-            room -= size
-            match operation:
-                case Repeat():
-                    self._asked_to_repeat.add(peer)
-                case Membership():
-                    self.wishes.apply(peer, operation)
-                case Preference(span, value):
-                    self.ways.hear(peer, span.prefix, value)
-                case Poison():
-                    self._hear_poison(peer, operation)
+            else:
+                room -= size
+                fitting.append(operation)
+        if peer not in self._restarts.timers:
+            self._apply(peer, fitting)
+        elif self._restarts.hold(peer, fitting):
+            self._end_restart(peer)
 
     def lans_want(self, group: bytes, interest: Interest | None) -> None:
         if interest:
@@ -150,6 +161,8 @@ class Router:
     def advance(self, now: float) -> Changes:
         """Does only so much at once that timers and packets get their turn."""
         changes, moved = Changes(), set[Prefix]()
+        for peer in self._restarts.timers.expire(now):
+            self._end_restart(peer)
         for prefix, old, new in self.ways.advance(now, _PER_TURN):
             moved.add(prefix if old else self.ways.around(prefix))
             self._way_changed(prefix, old, new, changes)
@@ -162,11 +175,42 @@ class Router:
             work += self._replan(self._stale.pop(), changes, now)
         for span, entry in self.entries.take_changes().items():
             changes.tables.shared[span.prefix] = (entry.children or None) if entry else None
+        while self._not_told_complete and not (self.relearning or self.busy):
+            self._outbox[self._not_told_complete.pop()].append(updates.COMPLETE)
         for peer, outbox in self._outbox.items():
             if outbox:
                 changes.updates[peer] = updates.pack(outbox)
                 outbox.clear()
         return changes
+
+    def _apply(self, peer: Endpoint, operations: list[Operation]) -> None:
+        for operation in operations:
+            match operation:
+                case Membership():
+                    self.wishes.apply(peer, operation)
+                case Preference(span, value):
+                    self.ways.hear(peer, span.prefix, value)
+                case Poison():
+                    self._hear_poison(peer, operation)
+                case Repeat():
+                    self._asked_to_repeat.add(peer)
+                case Complete():
+                    self.complete.add(peer)
+
+    def _forget(self, peer: Endpoint) -> None:
+        self.ways.peer_down(peer)
+        self.wishes.forget(peer)
+        for group, poisoned in self._poisoned.items():
+            poisoned -= {each for each in poisoned if each[1] == peer}
+            self._stale.add(group)
+
+    def _end_restart(self, peer: Endpoint) -> None:
+        """Plans are made only afterwards, so what it has joined again is never seen to go."""
+        identifier, said = self.ways.identifiers[peer], self._restarts.end(peer)
+        self._forget(peer)
+        if peer in self._outbox:
+            self.ways.peer_up(peer, identifier)
+            self._apply(peer, said)
 
     def _advance_repeats(self, now: float) -> None:
         """Each waits a while, so that a peer at its limit costs little."""
@@ -204,7 +248,7 @@ class Router:
         # Only pinned groups can be rooted at a unicast prefix.
         if (prefix.is_multicast or self._settings.always) and _rootward(old) != _rootward(new):
             changes.tables.roots[prefix] = _rootward(new)
-        for peer in self.ways.voters:
+        for peer in self._outbox.keys() & self.ways.voters:
             preference = self.ways.preference_for(peer, new)
             if preference != self.ways.preference_for(peer, old):
                 self._outbox[peer].append(updates.preference(prefix, preference))

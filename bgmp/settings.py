@@ -54,6 +54,8 @@ class BgmpTuning(Section):
     """The groups and sources that each peer may have us keep."""
     max_preferences: Annotated[Count, Field(ge=1)] = 250_000
     """The prefixes for which each peer may stand in an election."""
+    restart_time: Annotated[Count, Field(ge=0, le=60)] = 60
+    """How long trees stay as they are when the `frmd` of a peer on eBPF dies, or ours does."""
     hold_time: Annotated[Count, Field(ge=3, le=0xFFFF)] = 90
     """How long a silent peer is given."""
     connect_retry: Annotated[Number, Field(gt=0)] = 10.0

@@ -34,9 +34,13 @@ class Repeat(NamedTuple):
     """Send all joins again."""
 
 
-Operation = Membership | Preference | Poison | Repeat
+class Complete(NamedTuple):
+    """What was joined before this session, and has not been since, is pruned."""
 
-REPEAT = Attribute(Kind.REPEAT)
+
+Operation = Membership | Preference | Poison | Repeat | Complete
+
+REPEAT, COMPLETE = Attribute(Kind.REPEAT), Attribute(Kind.COMPLETE)
 
 
 def size(operation: Operation) -> int:
@@ -65,8 +69,8 @@ def operations(
                 yield Membership(outer.kind is Kind.JOIN, its_groups, its_sources)
             elif its_groups and its_sources:
                 yield Poison(its_groups, its_sources, bool(outer.value))
-        if each.kind is Kind.REPEAT:
-            yield Repeat()
+        if each.kind in (Kind.REPEAT, Kind.COMPLETE):
+            yield Repeat() if each.kind is Kind.REPEAT else Complete()
         if each.nested:
             yield from operations(each.nested, each, its_groups, its_sources)
 

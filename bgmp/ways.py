@@ -78,7 +78,7 @@ class Ways:
         self.neighbors: dict[Endpoint, Neighbor] = {}
         """Former ones too, since a way may name one until it is next found."""
         self.identifiers: dict[Endpoint, int] = {}
-        """Those of the established peers."""
+        """Those of the peers that are established, or restarting."""
         self._asn = asn
         self._identifier = identifier
         self._settings = settings
@@ -126,7 +126,7 @@ class Ways:
     def peer_up(self, peer: Endpoint, identifier: int) -> None:
         self.identifiers[peer] = identifier
         if self.is_internal(peer) or self.neighbors[peer].link:
-            self._heard[peer] = {}
+            self._heard.setdefault(peer, {})
         self.rib.changed.update(self.all)
 
     def peer_down(self, peer: Endpoint) -> None:

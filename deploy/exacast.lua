@@ -295,7 +295,10 @@ peering("masc", "Multicast Address-Set Claim", 2587, {
 
 -- BGMP
 
-local ATTRIBUTES = { [0] = "JOIN", "PRUNE", "GROUP", "SOURCE", "FWDR_PREF", "POISON_REVERSE", [240] = "REPEAT" }
+local ATTRIBUTES = {
+    [0] = "JOIN", "PRUNE", "GROUP", "SOURCE", "FWDR_PREF", "POISON_REVERSE",
+    [240] = "REPEAT", [241] = "COMPLETE",
+}
 
 local function bgmp_open(f, tvb, tree)
     add_address(tree, f, "identifier", tvb(8, ADDRESS_SIZES[tvb(5, 1):bitfield(3, 5)]))

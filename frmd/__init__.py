@@ -20,6 +20,7 @@ forwarder_link   TCP to other forwarders
 bgp_link         the socket to the process that ExaBGP runs
 exabgp           starts, adopts and restarts ExaBGP
 control          the control socket; reports/ makes its answers
+refusals         logs the limits that have been reached
 probes           ping and trace
 doctor/          the checks of `exacast doctor`
 web/             the status page and metrics

@@ -1,7 +1,6 @@
 """Drives the BGMP core: its peers, routes from BGP, and its changes to the data plane."""
 
 import asyncio
-import logging
 import math
 
 from bgmp import attributes, updates
@@ -14,7 +13,7 @@ from exacast_bgp.grib import GroupRib
 from exacast_bgp.routes import SourceRoute
 from frmd.config import NodeConfig
 from frmd.frm_service import FrmService
-from mcastlib.addresses import Prefix, text
+from mcastlib.addresses import Prefix
 from mcastlib.alarm import Alarm
 from mcastlib.forwarding import Endpoint
 from mcastlib.interest import Interest
@@ -22,15 +21,12 @@ from mcastlib.interior import InsideSide
 from mcastlib.peering import machine
 from mcastlib.peering.framing import ProtocolError
 from mcastlib.peering.transport import Event, Peer, Transport
+from mcastlib.rate import Allowance
 
 COUNTERS = {"skipped_attribute": "an attribute of an unknown type, or with a wrong address or mask"}
 
 _STREAM_POLL = 0.5
-_COMPLAINT_INTERVAL = 1.0
-_WARNING_INTERVAL = 60.0
-_REFUSALS = ("too_many_joins", "too_wide", "too_many_preferences")
-
-log = logging.getLogger(__name__)
+_COMPLAINTS_A_SECOND = 1
 
 
 class BgmpService:
@@ -51,9 +47,10 @@ class BgmpService:
         self._grib_changed = True
         self._own: set[Prefix] = set()
         self._listed: dict[Endpoint, BgmpPeer] = {}
+        self._half_applied = False
         self._forwarders: dict[Peer, Endpoint] = {}
         self._transport = Transport("BGMP", self._handle, self.router.counters)
-        self._quiet_until: dict[tuple[Peer, str], float] = {}
+        self._complaints: dict[Peer, Allowance] = {}
         self._alarm = Alarm(self._advance)
 
     async def apply(self, config: NodeConfig, own_prefixes: set[Prefix]) -> None:
@@ -66,22 +63,35 @@ class BgmpService:
             self._policy = self._engine.wiring.policy
             self.router.policy_changed()
         self.group_routes_changed()
-        if (listed := config.bgmp_peers) == self._listed:
+        if (listed := config.bgmp_peers) == self._listed and not self._half_applied:
             return
+        self._half_applied = True
         kept = {at: peer for at, peer in self.peers.items() if listed.get(at) == self._listed[at]}
         await self._transport.set_peers(list(kept.values()), self.settings.listen_port)
+        for gone in self.peers.keys() - kept.keys():  # it may have been restarting
+            self.router.peer_down(gone)
         self.peers, self._listed = kept, {at: listed[at] for at in kept}
         self.router.ways.set_neighbors(
             Neighbor(at, p.asn, p.address.packed, p.link) for at, p in listed.items()
         )
         peers = {at: kept.get(at) or self._peer(each) for at, each in listed.items()}
         self._forwarders = {peer: at for at, peer in peers.items()}
+        self._complaints = {peer: Allowance(_COMPLAINTS_A_SECOND, 1) for peer in peers.values()}
         await self._transport.set_peers(list(peers.values()), self.settings.listen_port)
-        self.peers, self._listed, self._quiet_until = peers, listed, {}
+        self.peers, self._listed, self._half_applied = peers, listed, False
 
     def close(self) -> None:
         self._transport.close()
         self._alarm.cancel()
+
+    @property
+    def in_step(self) -> bool:
+        """Every peer has told us its joins, and the data plane has them."""
+        return self.router.complete >= self.peers.keys() and not self.router.busy
+
+    def set_relearning(self, relearning: bool) -> None:
+        self.router.relearning = relearning
+        self._wake()
 
     def lans_want(self, group: bytes, interest: Interest | None) -> None:
         self.router.lans_want(group, interest)
@@ -121,7 +131,10 @@ class BgmpService:
         if settings.asn == self._config.asn:  # a failed exit is replaced as soon as a forwarder is
             domain = self._config.domain
             hold_time, retry = max(3, math.ceil(domain.dead_interval)), 2 * domain.hello_interval
-        opening = Opening(self._config.router_id.packed, hold_time)
+        restart_time = self.settings.restart_time if self._engine.outlives_us else 0
+        if self._config.other_borders:  # one of those takes over
+            restart_time = min(restart_time, int(self._config.domain.dead_interval))
+        opening = Opening(self._config.router_id.packed, hold_time, restart_time)
         peering = machine.Peering(opening, retry, settings.passive)
         return Peer(
             settings.address, settings.local_address, settings.port, settings.md5_key, peering
@@ -129,10 +142,15 @@ class BgmpService:
 
     def _handle(self, peer: Peer, event: Event) -> None:
         match event:
-            case machine.Up(identifier):
+            case machine.Up(identifier, restart_time):
                 self.router.peer_up(self._forwarders[peer], identifier)
-            case machine.Down():
-                self.router.peer_down(self._forwarders[peer])
+                if restart_time is None:  # it will never say so
+                    self.router.receive(self._forwarders[peer], [updates.Complete()])
+            case machine.Down(_, restart_time):
+                seconds = min(restart_time, self.settings.restart_time)
+                self.router.peer_down(
+                    self._forwarders[peer], self._alarm.now() + seconds if seconds else None
+                )
             case machine.Update(body):
                 self._read_update(peer, body)
         self._wake()
@@ -145,21 +163,9 @@ class BgmpService:
             return
         counters = self.router.counters
         counters["skipped_attribute"] += len(complaints)
-        if complaints and self._may_speak(peer, "complaint", _COMPLAINT_INTERVAL):
+        if complaints and self._complaints[peer].take(self._alarm.now()):
             self._transport.complain(peer, complaints[0])
-        before = {name: counters[name] for name in _REFUSALS}
         self.router.receive(self._forwarders[peer], updates.operations(read))
-        for name, count in before.items():
-            if counters[name] > count and self._may_speak(peer, name, _WARNING_INTERVAL):
-                forwarder = text(self._forwarders[peer].address)
-                log.warning(
-                    "ignoring some of what %s asks; see the counter bgmp.%s", forwarder, name
-                )
-
-    def _may_speak(self, peer: Peer, topic: str, interval: float) -> bool:
-        if allowed := self._alarm.now() >= self._quiet_until.get((peer, topic), -math.inf):
-            self._quiet_until[peer, topic] = self._alarm.now() + interval
-        return allowed
 
     def _wake(self) -> None:
         self._alarm.set(-math.inf if self._grib_changed else self.router.deadline)

@@ -61,7 +61,12 @@ class NodeConfig(Section):
         """By forwarder. Our other borders are peers without being listed."""
         if self.bgmp is None or self.frm is None:
             return {}
-        ours = {"local_address": self.frm.address, "asn": self.asn, "port": self.bgmp.listen_port}
+        ours: dict[str, object] = {
+            "local_address": self.frm.address,
+            "asn": self.asn,
+            "port": self.bgmp.listen_port,
+        }
+        ours["password"] = self.domain.password
         borders = (
             BgmpPeer.model_validate({"address": a, **ours}) for a in self.domain.other_borders
         )
@@ -111,8 +116,17 @@ class NodeConfig(Section):
             "bgmp lists no peers, so FRM alone carries groups between domains": (
                 self.bgmp and not self.bgmp_peers
             ),
+            "other domains that run MASC take no route for bgmp.ranges outside masc.pool, "
+            "unless their group_ranges list them": self._roots_outside_pool,
         }
         return [warning for warning, applies in doubts.items() if applies]
+
+    @property
+    def _roots_outside_pool(self) -> bool:
+        if not (self.masc and self.bgmp):
+            return False
+        pool = self.masc.pool
+        return any(not any(r.overlaps(p) for p in pool) for r in self.bgmp.ranges)
 
     def _router_ids(self) -> Iterator[Address]:
         forwarders = (

@@ -10,6 +10,7 @@ import logging
 import os
 import pwd
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -22,6 +23,7 @@ from frmd.config import NodeConfig
 from frmd.interfaces import Interfaces
 from frmd.run_dir import write_private
 from mcastlib.addresses import Address
+from mcastlib.errors import Failure
 
 _FIRST_PAUSE = 0.2
 _LONGEST_PAUSE = 30.0
@@ -59,6 +61,12 @@ class _Running:
         self._ended.set()
 
 
+def _listeners(config: NodeConfig, interfaces: Interfaces) -> set[tuple[Address, int]]:
+    sessions = config.bgp.sessions if config.bgp.owns_exabgp else ()
+    addresses = {s.local_address for s in sessions if exabgp_config.listens(config.bgp, s)}
+    return {(each, config.bgp.listen_port) for each in addresses if interfaces.holder_of(each)}
+
+
 class Supervisor:
     def __init__(self, config: NodeConfig, bgp: BgpLink) -> None:
         self.restarts = 0
@@ -83,11 +91,23 @@ class Supervisor:
         """The sessions that we want, that are in the file, and that ExaBGP may have."""
         self._needed = asyncio.Event()
         self._waiting: set[Address] = set()
+        self._listening: set[tuple[Address, int]] = set()
+        """ExaBGP never closes a listener."""
         self._running: _Running | None = None
 
     @property
     def pid(self) -> int | None:
         return self._running.pid if self._running else None
+
+    def check_ports(self, config: NodeConfig, interfaces: Interfaces) -> None:
+        """On a reload, ExaBGP would say nothing of a port that it cannot have."""
+        for address, port in _listeners(config, interfaces) - self._listening:
+            family = socket.AF_INET if address.version == 4 else socket.AF_INET6
+            try:
+                socket.create_server((str(address), port), family=family).close()
+            except OSError as error:
+                reason = os.strerror(error.errno or 0)
+                raise Failure(f"cannot listen for BGP on {address} port {port}: {reason}") from None
 
     def apply(self, config: NodeConfig, interfaces: Interfaces) -> None:
         """A session waits until our address is on the machine, or ExaBGP would not start."""
@@ -101,6 +121,7 @@ class Supervisor:
         for address in waiting - self._waiting:
             log.warning("BGP sessions from %s wait for an interface to have that address", address)
         self._waiting = waiting
+        self._listening |= _listeners(config, interfaces)
         self._wanted = {
             each.address: exabgp_config.neighbor_block(
                 config.asn, config.router_id, config.bgp, each
@@ -173,7 +194,7 @@ class Supervisor:
         except KeyError:
             user = "nobody"  # ExaBGP changes user only when it is root, and root has a name
         write_private(self._environment, exabgp_config.environment(user, self._log).encode())
-        command: list[str | Path] = [sys.executable, "-Pm", "exabgp"]
+        command: list[str | Path] = [sys.executable, "-Pm", "exacast_bgp.server"]
         command += ["--env-file", self._environment, "server", self._file]
         self._log.touch(mode=0o600)
         child = subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True)

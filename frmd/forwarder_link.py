@@ -11,7 +11,7 @@ from frmd.frm import messages
 from frmd.frm.border import Errand
 from frmd.frm.messages import MalformedMessage, Message, Reason, Refused
 from frmd.streams import until_shutdown
-from mcastlib.addresses import text
+from mcastlib import tcp_md5
 from mcastlib.forwarding import Endpoint
 
 COUNTERS = {
@@ -32,11 +32,13 @@ class ForwarderLink:
     def __init__(
         self,
         endpoints: Sequence[Endpoint],
+        key: bytes | None,
         knows: Callable[[bytes], bool],
         answer: Callable[[bytes, Message], list[Message]],
         counters: Counter[str],
     ) -> None:
         self._endpoints = list(dict.fromkeys(endpoints))
+        self.key = key
         self._knows = knows
         self._answer = answer
         self._counters = counters
@@ -46,9 +48,8 @@ class ForwarderLink:
     async def listen(self) -> None:
         for endpoint in self._endpoints:
             try:
-                server = await asyncio.start_server(
-                    until_shutdown(self._serve), text(endpoint.address), endpoint.port
-                )
+                sock = tcp_md5.bound(endpoint, self.key)
+                server = await asyncio.start_server(until_shutdown(self._serve), sock=sock)
             except OSError as error:
                 raise cannot_use(endpoint, error) from None
             self._servers.append(server)
@@ -63,12 +64,10 @@ class ForwarderLink:
         ours = [
             each.address for each in self._endpoints if len(each.address) == len(errand.to.address)
         ]
-        source = text(ours[errand.attempt % len(ours)])
+        source = ours[errand.attempt % len(ours)]
         try:
             async with asyncio.timeout(_LONGEST):
-                connecting = asyncio.open_connection(
-                    text(errand.to.address), errand.to.port, local_addr=(source, 0)
-                )
+                connecting = tcp_md5.connect(errand.to, source, self.key)
                 reader, writer = await asyncio.wait_for(connecting, _SILENCE)
                 try:
                     writer.write(messages.encode(errand.request))

@@ -15,6 +15,7 @@ from frmd.forwarder_link import ForwarderLink
 from frmd.frm.accounting import Ledger
 from frmd.frm.border import Border, Errand
 from frmd.frm.messages import Message
+from frmd.frm.misses import MissLimit
 from frmd.frm.settings import FrmSettings
 from mcastlib.addresses import Channel, Prefix
 from mcastlib.alarm import Alarm
@@ -51,6 +52,7 @@ class FrmService:
         """Streams that were sent with TTL 1, and when they last were."""
         self._settings = settings
         self._customers = config.frm_customers
+        self._misses = MissLimit(settings.max_misses, settings.max_flows)
         self._bgp = bgp
         self._resuming = resuming
         self._alarm = Alarm(self._advance)
@@ -70,7 +72,9 @@ class FrmService:
             trees=TreeWiring((), pins) if config.bgmp else None,
         )
         self.engine, self.engine_reason = start_engine(config.dataplane.engine, wiring, resuming)
-        self.link = ForwarderLink(wiring.endpoints, self._knows, self._answer, self.border.counters)
+        self.link = ForwarderLink(
+            wiring.endpoints, settings.md5_key, self._knows, self._answer, self.border.counters
+        )
         self._wake()
 
     def apply(self, config: NodeConfig, lans: Sequence[Lan], uplinks: tuple[int, ...]) -> None:
@@ -141,7 +145,9 @@ class FrmService:
             self.expired = dict(kept[-EXPIRED_CAPACITY:])
             self._wake()
 
-    def _flow(self, key: FlowKey, size: int) -> Flow:
+    def _flow(self, key: FlowKey, size: int) -> Flow | None:
+        if not self._misses.allows(key.channel.source, self._alarm.now()):
+            return None
         flow = self.border.flow(key, size)
         self._wake()
         return flow

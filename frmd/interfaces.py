@@ -8,13 +8,13 @@ from collections.abc import AsyncIterator, Collection, Iterable
 from dataclasses import dataclass, field
 from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 
-from pyroute2 import AsyncIPRoute
 from pyroute2.netlink import rtnl
 
 from frmd.interior.lan import Attachment
 from frmd.interior.settings import LanSettings
 from mcastlib.addresses import Address, is_link_local
 from mcastlib.forwarding import Lan
+from mcastlib.netlink import dump
 from mcastlib.settings import suggest
 
 _ARPHRD_ETHER = 1
@@ -44,16 +44,15 @@ class Interfaces:
     @classmethod
     async def read(cls) -> "Interfaces":
         found = {}
-        async with AsyncIPRoute() as netlink:
-            async for link in await netlink.link("dump"):
-                ethernet = link["ifi_type"] == _ARPHRD_ETHER
-                mac = bytes.fromhex(link.get("address").replace(":", "")) if ethernet else None
-                state = link.get("mtu"), bool(link["flags"] & _IFF_RUNNING), link.get("master")
-                found[link["index"]] = Interface(link["index"], link.get("ifname"), mac, *state)
-            async for entry in await netlink.addr("dump"):
-                address = (entry.get("local") or entry.get("address"), entry["prefixlen"])
-                if entry["index"] in found and not entry["flags"] & _IFA_F_TENTATIVE:
-                    found[entry["index"]].addresses.append(ip_interface(address))
+        for link in await dump("link"):
+            ethernet = link["ifi_type"] == _ARPHRD_ETHER
+            mac = bytes.fromhex(link.get("address").replace(":", "")) if ethernet else None
+            state = link.get("mtu"), bool(link["flags"] & _IFF_RUNNING), link.get("master")
+            found[link["index"]] = Interface(link["index"], link.get("ifname"), mac, *state)
+        for entry in await dump("addr"):
+            address = (entry.get("local") or entry.get("address"), entry["prefixlen"])
+            if entry["index"] in found and not entry["flags"] & _IFA_F_TENTATIVE:
+                found[entry["index"]].addresses.append(ip_interface(address))
         return cls(found.values())
 
     def without(self, indexes: Collection[int]) -> "Interfaces":

@@ -21,8 +21,13 @@ from mcastlib.peering import machine
 from mcastlib.peering.framing import ProtocolError
 from mcastlib.peering.transport import Event, Peer, Transport
 
-COUNTERS = {"store_failed": "a write to the database that failed"}
+COUNTERS = {
+    "store_failed": "a write to the database that failed",
+    "clock_stepped": "a forward jump of the clock, after which our claims started again",
+}
 
+_HARMLESS_STEP = 0.01
+"""As a share of the wait."""
 _LEAST_PAUSE = 0.02
 _LONGEST_PAUSE = 10.0
 """The records' clock can be stepped, and asyncio's cannot."""
@@ -59,6 +64,7 @@ class MascService:
         self._alarm = Alarm(lambda _: self.advance())
         self._pause = _LEAST_PAUSE
         self._unconsidered = False
+        self._clock_offset = time.time() - time.monotonic()
 
     async def start(self) -> None:
         self.advance()
@@ -77,6 +83,11 @@ class MascService:
 
     def advance(self) -> None:
         started, self._unconsidered = time.thread_time(), False
+        offset, self._clock_offset = self._clock_offset, time.time() - time.monotonic()
+        if (step := self._clock_offset - offset) > self.node.settings.wait * _HARMLESS_STEP + 1:
+            log.warning("the clock has jumped %.0f s ahead; claims under way start again", step)
+            self.node.counters["clock_stepped"] += 1
+            self.node.clock_stepped()
         self.node.advance(time.time())
         # However busy peers and clients are, this takes a tenth of the time at most.
         self._pause = max(_LEAST_PAUSE, 10 * (time.thread_time() - started))

@@ -22,6 +22,7 @@ from frmd.reports import Reporter
 from frmd.reports.bgmp import BgmpReporter
 from frmd.reports.frm import FrmReporter
 from frmd.reports.interior import InteriorReporter
+from mcastlib.errors import Failure
 from migp.igmp.router import FIRST_RESPONSE
 from migp.members import Members
 
@@ -61,6 +62,7 @@ class Multicast:
         ]
         if bgmp:
             bgmp.inside = members
+            bgmp.set_relearning(self._resuming)
             bgp.on_source, bgp.on_group_routes = (
                 bgmp.source_route_changed,
                 bgmp.group_routes_changed,
@@ -75,13 +77,18 @@ class Multicast:
 
     async def apply(self, config: NodeConfig, interfaces: Interfaces) -> None:
         """What is as it was is left alone."""
-        lans = self._find_lans(config, interfaces)
+        lans, missing = _find_lans(config, interfaces)
         # The data plane must know a LAN for as long as anything is delivered there.
         self.interior.keep_only({each.lan.index for each in lans})
         self.frm.apply(
             config, [each.lan for each in lans], interfaces.uplinks(config.dataplane.uplinks)
         )
-        self.interior.attach(lans, config.igmp)
+        for each in lans:
+            try:
+                self.interior.attach(each, config.igmp)
+            except (Failure, OSError) as error:
+                missing[each.settings.name] = str(error)
+        self._note_missing(missing, {each.settings.name for each in lans})
         if self.bgmp:
             own = {*config.bgp.announce, *(prefix for each in lans for prefix in each.lan.sources)}
             await self.bgmp.apply(config, own)
@@ -90,23 +97,13 @@ class Multicast:
         jobs = [self._take_over(exabgp), self.frm.retire_idle_flows(), self.frm.watch_streams()]
         return [*jobs, self.bgmp.watch_streams()] if self.bgmp else jobs
 
-    def _find_lans(self, config: NodeConfig, interfaces: Interfaces) -> list[Attachment]:
-        lans: dict[int, Attachment] = {}
-        before = dict(self.missing_lans)
+    def _note_missing(self, missing: dict[str, str], found: set[str]) -> None:
+        for name, reason in missing.items() - self.missing_lans.items():
+            log.warning("waiting for the LAN %s: %s", name, reason)
+        for name in found & self.missing_lans.keys() - missing.keys():
+            log.info("the LAN %s is there", name)
         self.missing_lans.clear()
-        for settings in config.lans:
-            found = interfaces.lan(settings)
-            if not isinstance(found, str) and found.lan.index in lans:
-                found = f"{found.lan.name} is listed already"
-            if isinstance(found, str):
-                self.missing_lans[settings.name] = found
-                if before.get(settings.name) != found:
-                    log.warning("waiting for the LAN %s: %s", settings.name, found)
-            else:
-                lans[found.lan.index] = found
-                if settings.name in before:
-                    log.info("the LAN %s is there", settings.name)
-        return list(lans.values())
+        self.missing_lans |= missing
 
     async def _take_over(self, exabgp: Supervisor) -> None:
         """Draw traffic once we can deliver it as well as a predecessor or another border does."""
@@ -119,7 +116,32 @@ class Multicast:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_PATIENCE):
                     await self._bgp.synced.wait()
-                    while not self.interior.in_step:
+                    while not self._in_step:
                         await asyncio.sleep(_POLL)
             log.info("ready to take traffic")
         self.frm.take_over()
+        if self.bgmp:
+            self.bgmp.set_relearning(False)
+
+    @property
+    def _in_step(self) -> bool:
+        awaits_trees = (
+            self._resuming and self.bgmp and self.frm.engine.outlives_us and not self.bgmp.in_step
+        )
+        return self.interior.in_step and not awaits_trees
+
+
+def _find_lans(
+    config: NodeConfig, interfaces: Interfaces
+) -> tuple[list[Attachment], dict[str, str]]:
+    """Those that are there, and why each of the others is not."""
+    lans: dict[int, Attachment] = {}
+    missing = {}
+    for settings in config.lans:
+        if isinstance(found := interfaces.lan(settings), str):
+            missing[settings.name] = found
+        elif found.lan.index in lans:
+            missing[settings.name] = f"{found.lan.name} is listed already"
+        else:
+            lans[found.lan.index] = found
+    return list(lans.values()), missing

@@ -12,9 +12,11 @@ from contextlib import AsyncExitStack
 from dataclasses import asdict
 from pathlib import Path
 
+from pyroute2 import NetlinkError
+
 from exacast_bgp import link
 from exacast_bgp.grib import GroupRib
-from frmd import control, difference, paths, run_dir, systemd
+from frmd import control, difference, paths, refusals, run_dir, systemd
 from frmd.allocation import WITHOUT_MASC, Allocation
 from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
@@ -34,6 +36,8 @@ from mcastlib import logs
 from mcastlib.addresses import Prefix
 from mcastlib.errors import BadInput, Failure
 from mcastlib.settings import Section, load, validate
+
+_MISHAPS = (Failure, OSError, NetlinkError)
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +61,7 @@ class Node:
         self._web = WebServer(self._reports.show, self._counters)
         self._commands: dict[str, Handler] = {"reload": self._reload, "doctor": self._doctor}
         self._commands |= WITHOUT_MASC | WITHOUT_FRM
+        self._saved: link.Configure | None = None
         self._changing = asyncio.Lock()
 
     async def run(self) -> None:
@@ -73,6 +78,7 @@ class Node:
             systemd.notify("READY=1")
             async with asyncio.TaskGroup() as group:
                 jobs = [self._exabgp.run(), self._follow(monitor), self._reload_on(hangup)]
+                jobs += [refusals.keep_logging(self._reports.show)]
                 jobs += self._multicast.jobs(self._exabgp) if self._multicast else ()
                 tasks = [group.create_task(job) for job in jobs]
                 await stop.wait()
@@ -111,17 +117,26 @@ class Node:
     async def _apply(self, config: NodeConfig, interfaces: Interfaces) -> None:
         """What can fail comes before BGP, which others would notice."""
         self._config, self._interfaces = config, interfaces
+        configure = config.for_bgp_process
+        self._save(configure)
         await self._web.apply(config.http)
         await self._apply_masc(config)
         if self._multicast:
             await self._multicast.apply(config, interfaces)
         self._bgp.grib.set_pool(config.pool)
         self._announce_ranges(self._won)
-        configure = config.for_bgp_process
         self._bgp.configure(configure)
         self._exabgp.apply(config, interfaces)
-        saved, user = link.TO_PROCESS.encode(configure), config.bgp.existing_exabgp_user
-        run_dir.write_private(config.run_dir / link.SAVED_CONFIGURE, saved, user)
+
+    def _save(self, configure: link.Configure) -> None:
+        """For a BGP process that starts while we are away."""
+        if configure != self._saved:
+            file, user = (
+                self._config.run_dir / link.SAVED_CONFIGURE,
+                self._config.bgp.existing_exabgp_user,
+            )
+            run_dir.write_private(file, link.TO_PROCESS.encode(configure), user)
+            self._saved = configure
 
     async def _apply_masc(self, config: NodeConfig) -> None:
         """Its records and leases are on disk, so a change is a fresh start of that part."""
@@ -156,10 +171,7 @@ class Node:
                     if deleted:
                         await self._apply(self._config, self._interfaces.without(deleted))
                     await self._apply(self._config, await Interfaces.read())
-                except (
-                    Failure,
-                    OSError,
-                ) as error:  # it has changed again, and we will hear of that
+                except _MISHAPS as error:  # it has changed again, and we will hear of that
                     log.warning("cannot follow a change of interfaces: %s", error)
 
     async def _reload_on(self, hangup: asyncio.Event) -> None:
@@ -194,10 +206,14 @@ class Node:
         if fixed := [change.key for change in changes if change.needs_restart]:
             raise BadInput(f"{self._path}: {', '.join(fixed)} can change only by a restart of frmd")
         old = self._config
+        self._exabgp.check_ports(config, self._interfaces)
         try:
             await self._apply(config, self._interfaces)
-        except (Failure, OSError) as error:
-            await self._apply(old, self._interfaces)
+        except _MISHAPS as error:
+            try:
+                await self._apply(old, self._interfaces)
+            except _MISHAPS as second:
+                raise Failure(f"{error}\nUndoing the change failed too: {second}") from None
             raise Failure(str(error)) from None
         logs.configure("frmd", config.log_level, config.log_format)
         self._counters["reloads"] += 1

@@ -35,6 +35,7 @@ from mcastlib.addresses import (
 )
 from mcastlib.errors import BadInput, Failure
 from mcastlib.forwarding import Endpoint, sending_endpoints
+from mcastlib.rate import Allowance
 from mcastlib.settings import AddressValue, Number, Section, validate
 
 ANSWERS_A_SECOND = 50
@@ -101,7 +102,7 @@ class Prober:
         self._ours = sending_endpoints(frm.engine.wiring.endpoints)
         self._loop = asyncio.get_running_loop()
         self._awaited: dict[bytes, tuple[float, list[Answer]]] = {}
-        self._credit, self._credited_at = float(ANSWERS_A_SECOND), self._loop.time()
+        self._allowance = Allowance(ANSWERS_A_SECOND, ANSWERS_A_SECOND)
         frm.engine.on_probe = self._hear
 
     async def echo(self, to: Endpoint, sizes: Sequence[int], wait: float) -> list[int]:
@@ -207,7 +208,9 @@ class Prober:
             return True
         if self._domain_of(asker.address) != head.origin:  # or anyone could aim our answers
             return False
-        if self._may_answer():
+        if not self._allowance.take(self._loop.time()):
+            self.counters["probe_limited"] += 1
+        else:
             fixed = _ANSWER.pack(shim.ANSWER, members, len(sender), self._asn, number)
             self.counters["probes_answered"] += self._send(
                 asker, fixed + sender + (dropped or "").encode()
@@ -236,16 +239,6 @@ class Prober:
     def _domain_of(self, address: bytes) -> int | None:
         known = self._model.sender_at(address, False) or self._model.sender_at(address, True)
         return known.asn if known else None
-
-    def _may_answer(self) -> bool:
-        now = self._loop.time()
-        earned = (now - self._credited_at) * ANSWERS_A_SECOND
-        self._credit, self._credited_at = min(ANSWERS_A_SECOND, self._credit + earned), now
-        if self._credit < 1:
-            self.counters["probe_limited"] += 1
-            return False
-        self._credit -= 1
-        return True
 
     def _send(self, to: Endpoint, payload: bytes) -> bool:
         try:

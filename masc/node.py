@@ -96,6 +96,11 @@ class Node:
     def receive(self, neighbor: Neighbor, record: Record, now: float) -> None:
         self.flooder.receive(neighbor, record, now)
 
+    def clock_stepped(self) -> None:
+        """Our claims have not had their wait, whatever the clock now says. They are made again."""
+        for entry in [each for each in self.cache if each.ours and each.record.kind in PENDING]:
+            self.cache.put(replace(entry, ours=False))
+
     def advance(self, now: float) -> None:
         self.cache.forget(now - self.settings.clock_skew)
         self.leases.expire(now)

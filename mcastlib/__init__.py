@@ -8,6 +8,9 @@ roots       which groups are BGMP's, and where each is rooted
 interior    the interface between a border and the inside of its domain
 host        joining groups as a host does
 peering/    BGP-like sessions over TCP
+netlink     dumps of the kernel's tables
+tcp_md5     keyed TCP connections
+rate        a token bucket
 timers      deadlines for cores that read no clock
 alarm       those deadlines, driven from asyncio
 toml_file   TOML files as people save them

@@ -4,6 +4,7 @@ import difflib
 import os
 import re
 import typing
+from collections.abc import Iterator
 from ipaddress import ip_address, ip_network
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
@@ -122,19 +123,13 @@ Duration = Annotated[
 ]
 
 
-class TcpSession(Section):
-    """The keys that every kind of peer has."""
+class Keyed(Section):
+    """Of connections that may have a TCP MD5 password."""
 
-    address: AddressValue
-    """The other end of the session."""
-    local_address: AddressValue
-    """Our end."""
     password: SecretStr | None = None
     """For TCP MD5, up to 80 bytes."""
     password_file: Path | None = Field(default=None, exclude=True)
     """A file that holds the password instead. A relative name is a systemd credential."""
-    passive: bool = False
-    """Only listen. Otherwise we connect, and listen too except as a sidecar."""
 
     @property
     def md5_key(self) -> bytes | None:
@@ -165,6 +160,17 @@ class TcpSession(Section):
         if not 1 <= size <= _LONGEST_MD5_KEY:
             raise ValueError(f"a TCP MD5 password has 1 to {_LONGEST_MD5_KEY} bytes")
         return password
+
+
+class TcpSession(Keyed):
+    """The keys that every kind of peer has."""
+
+    address: AddressValue
+    """The other end of the session."""
+    local_address: AddressValue
+    """Our end."""
+    passive: bool = False
+    """Only listen. Otherwise we connect, and listen too except as a sidecar."""
 
     @model_validator(mode="after")
     def _two_ends_of_one_session(self) -> Self:
@@ -229,9 +235,12 @@ def _keys_at(model: type[Section], location: list[int | str]) -> list[str]:
         annotation = model.model_fields[str(step)].annotation
         if typing.get_origin(annotation) in (dict, tuple):
             next(steps)  # the entry's name or position
-        model = next(
-            candidate
-            for candidate in (annotation, *typing.get_args(annotation))
-            if isinstance(candidate, type) and issubclass(candidate, Section)
-        )
+        model = next(_sections_in(annotation))
     return list(model.model_fields)
+
+
+def _sections_in(annotation: object) -> Iterator[type[Section]]:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        yield annotation
+    for inner in typing.get_args(annotation):
+        yield from _sections_in(inner)

@@ -41,8 +41,14 @@ class TomlFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._lines = re.split(r"\r\n|\r|\n", _decode(path, _read(path)))
-        self.table = self._parse()
-        for location in _garbled(self.table, ()):
+        try:
+            self.table = self._parse()
+            garbled = list(_garbled(self.table, ()))
+        except RecursionError:
+            raise BadInput(f"{path} nests too deeply; is it the right file?") from None
+        except ValueError:
+            raise BadInput(f"{path} has a number with thousands of digits") from None
+        for location in garbled:
             raise BadInput(f"{self.place_of(location)}: this is not UTF-8; save the file as UTF-8")
 
     def __str__(self) -> str:
@@ -73,8 +79,6 @@ class TomlFile:
         for _ in range(_MOST_MENDS):
             try:
                 return tomllib.loads("\n".join(self._lines), parse_float=Fraction)
-            except RecursionError:
-                raise BadInput(f"{self.path} nests too deeply; is it the right file?") from None
             except tomllib.TOMLDecodeError as error:
                 found = _PLACE.fullmatch(str(error))
                 assert found is not None

@@ -14,6 +14,7 @@ settings.load_profile("seeded")
 
 pytest.register_assert_rewrite("tests.support")
 
+_LONGEST = ("docker", "masc", "routers", "borders", "bgmp", "install", "reload", "faults")
 _skipped = []
 
 
@@ -22,6 +23,11 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(items):
+    # The longest files start first, so that no worker is left running alone at the end.
+    order = {f"test_{name}": place for place, name in enumerate(_LONGEST, -len(_LONGEST))}
+    items.sort(
+        key=lambda item: order.get(item.path.stem, 0) if item.path.parent.name == "labs" else 1
+    )
     for item in items:
         if item.path.parent.name == "labs" and os.geteuid() != 0:
             item.add_marker(pytest.mark.skip(reason="lab tests need root"))

@@ -16,6 +16,7 @@ Without I/O:
     link            the messages between this process and frmd
 
 With I/O:
+    server          ExaBGP itself, as frmd starts it
     process         the pipes to ExaBGP and the socket to frmd
     router          the speaker's decisions, carried to ExaBGP, the kernel and frmd
     recovery        relearning the sessions' state after this process restarts

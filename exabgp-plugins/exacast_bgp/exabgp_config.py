@@ -51,9 +51,7 @@ def neighbor_block(asn: int, router_id: Address, settings: BgpSettings, neighbor
         f"passive {str(neighbor.passive).lower()};",
         "adj-rib-in false;",
     ]
-    if (
-        standalone or neighbor.passive
-    ):  # a sidecar may share a machine, and port 179, with its router
+    if listens(settings, neighbor):
         lines.append(f"listen {settings.listen_port};")
     if neighbor.md5_key:
         # Base64 spares us ExaBGP's quoting, and its guessing at what a hex-like password means.
@@ -72,6 +70,11 @@ def neighbor_block(asn: int, router_id: Address, settings: BgpSettings, neighbor
     ]
     body = "".join(f"    {line}\n" for line in lines)
     return f"neighbor {neighbor.address} {{\n{body}}}\n"
+
+
+def listens(settings: BgpSettings, session: Session) -> bool:
+    """A sidecar may share a machine, and port 179, with its router."""
+    return session.passive or not settings.is_sidecar
 
 
 def _families(session: Session) -> str:

@@ -12,6 +12,7 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 from pyroute2.netlink import rtnl
 
 from mcastlib.addresses import Address, Prefix
+from mcastlib.netlink import dump
 
 PROTOCOL = 244
 """Marks our routes, for us and for `ip route show proto 244`."""
@@ -19,6 +20,7 @@ METRIC = 32
 """Connected and static routes win over ours."""
 
 _IFF_RUNNING = 0x40
+_AFTER_OVERRUN = 1.0
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +55,7 @@ class KernelRoutes:
     async def run(self) -> None:
         """Make the table match, starting with what an earlier process left in it."""
         async with AsyncIPRoute() as netlink:
-            self._dirty.update(await _installed(netlink))
+            self._dirty.update(await _installed())
             while True:
                 self._busy = True
                 while self._dirty:
@@ -75,27 +77,37 @@ class KernelRoutes:
 
 async def remove_all() -> None:
     async with AsyncIPRoute() as netlink:
-        for prefix in await _installed(netlink):
+        for prefix in await _installed():
             await _change(netlink, prefix, None)
 
 
 async def watch_links(on_gain: Callable[[], None], on_loss: Callable[[Address], None]) -> None:
     """Report a link or address that appears, and each local address of a link that fails."""
-    async with AsyncIPRoute() as monitor, AsyncIPRoute() as netlink:
+    while True:
+        try:
+            await _watch_links(on_gain, on_loss)
+        except (NetlinkError, OSError) as error:  # such as an overrun in a burst of changes
+            log.warning("some changes of interfaces went unheard: %s", error)
+            await asyncio.sleep(_AFTER_OVERRUN)
+            on_gain()
+
+
+async def _watch_links(on_gain: Callable[[], None], on_loss: Callable[[Address], None]) -> None:
+    async with AsyncIPRoute() as monitor:
         await monitor.bind(rtnl.RTMGRP_LINK | rtnl.RTMGRP_IPV4_IFADDR | rtnl.RTMGRP_IPV6_IFADDR)
         while True:
             async for message in monitor.get():
                 if message["event"] == "RTM_NEWLINK" and not message["flags"] & _IFF_RUNNING:
-                    async for address in await netlink.addr("dump", index=message["index"]):
+                    for address in await dump("addr", index=message["index"]):
                         on_loss(ip_address(address.get("local") or address.get("address")))
                 elif message["event"] in ("RTM_NEWLINK", "RTM_NEWADDR"):
                     on_gain()
 
 
-async def _installed(netlink: AsyncIPRoute) -> list[Prefix]:
+async def _installed() -> list[Prefix]:
     prefixes = []
     for family, default in ((socket.AF_INET, "0.0.0.0"), (socket.AF_INET6, "::")):
-        async for route in await netlink.route("dump", family=family, proto=PROTOCOL):
+        for route in await dump("route", family=family, proto=PROTOCOL):
             prefixes.append(ip_network((route.get("dst") or default, route["dst_len"])))
     return prefixes
 

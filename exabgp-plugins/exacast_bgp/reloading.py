@@ -1,6 +1,6 @@
 """Having ExaBGP read its file again.
 
-It drops a request to reload, without a word, while it has routes queued for any neighbour. So each
+It drops a request to reload, without a word, while it has routes to send. So each
 neighbour's description holds the file's edition, and we ask until ExaBGP shows the one we want.
 """
 

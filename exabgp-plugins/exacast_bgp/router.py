@@ -137,6 +137,9 @@ class Router:
         for peer in self._speaker.sessions.keys() - {each.address for each in settings.sessions}:
             if self._owns_exabgp:  # it would keep them for the day that this neighbour is back
                 self._queue.add(commands.forget_advertised(peer))
+        for peer in {each.address for each in settings.sessions} - self._speaker.sessions.keys():
+            if self._owns_exabgp:  # if it was removed just now, its old session may still be up
+                self._queue.add(commands.teardown(peer))
         self._mrib.configure(settings)
         for peer in self._speaker.configure(settings):
             for safi in ("unicast", "multicast")[: 1 + self._speaker.sessions[peer].group_routes]:

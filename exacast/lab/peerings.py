@@ -6,7 +6,13 @@ from typing import Any
 from exacast.lab.topology import Border, Session, Topology
 
 # Timers short enough to watch.
-BGMP_TIMERS = {"handover": 2.0, "branch_idle": 3.0, "hold_time": 9, "connect_retry": 1.0}
+BGMP_TIMERS = {
+    "handover": 2.0,
+    "branch_idle": 3.0,
+    "restart_time": 15,
+    "hold_time": 9,
+    "connect_retry": 1.0,
+}
 
 
 def peers(topology: Topology, border: Border) -> list[dict[str, Any]]:

@@ -35,6 +35,8 @@ DROPS = {
     "no_route": "a copy for a forwarder to which the kernel has no route",
     "too_big_for_lan": "a copy larger than its LAN's MTU that may not be fragmented",
     "send_failed": "a copy that the kernel would not take, as on a full queue or a dead link",
+    "too_many_misses": "a new flow's packet kept from other domains, as its sender is past "
+    "max_misses",
     "queue_overflow": "packets lost because the socket engine fell behind",
 }
 

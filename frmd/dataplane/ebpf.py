@@ -56,6 +56,7 @@ def load_program(wiring: Wiring) -> libbpf.Program:
 
 class EbpfEngine(SocketEngine):
     name = "ebpf"
+    outlives_us = True
 
     def __init__(self, wiring: Wiring, program: libbpf.Program) -> None:
         super().__init__(replace(wiring, flow_source=self._on_miss))
@@ -200,7 +201,13 @@ class EbpfEngine(SocketEngine):
             libbpf.detach(ifindex)
             self._attached.remove(ifindex)
         for ifindex in self.wiring.interfaces - self._attached:
-            self._program.attach(ifindex)
+            try:
+                self._program.attach(ifindex)
+            except OSError as error:
+                libbpf.detach(ifindex)  # a predecessor's
+                log.warning(
+                    "sockets will carry the packets of interface %d: %s", ifindex, error.strerror
+                )
             self._attached.add(ifindex)
 
     def _destinations(self) -> list[bytes]:
@@ -208,10 +215,11 @@ class EbpfEngine(SocketEngine):
         addresses = {each.address for each in (*next_hops, *self.wiring.other_borders)}
         return list(addresses.union(self.model.trees.peers if self.model.trees else ()))
 
-    def _on_miss(self, key: FlowKey, size: int) -> Flow:
-        # Mirrored after this batch of packets, or the kernel would overtake those still queued.
-        self._loop.call_soon(self._mirror_flow, key)
-        return self._flow_source(key, size)
+    def _on_miss(self, key: FlowKey, size: int) -> Flow | None:
+        if flow := self._flow_source(key, size):
+            # Mirrored after this batch of packets, or the kernel would overtake those still queued.
+            self._loop.call_soon(self._mirror_flow, key)
+        return flow
 
     def _mirror_flow(self, key: FlowKey) -> None:
         if not self._closed:

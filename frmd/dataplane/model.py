@@ -61,8 +61,8 @@ class TunnelCopy(NamedTuple):
 
 Copy = LanCopy | TunnelCopy
 
-FlowSource = Callable[[FlowKey, int], Flow]
-"""Builds the headers for a flow's packets of a given size."""
+FlowSource = Callable[[FlowKey, int], Flow | None]
+"""Builds the headers for a flow's packets of a given size, unless it is asked too often."""
 
 
 class Sighting(NamedTuple):
@@ -192,7 +192,7 @@ class Forwarder:
         root = self.rootward(channel.group)
         if root is None or root.also_frm:
             flow = self._flow(key := FlowKey(channel), len(packet))
-            if lan is not None:
+            if lan is not None and key in self.flows:
                 self._account(key, flow, len(packet), len(flow.tunnels))
         else:
             inside = _lans_among(inside)
@@ -360,8 +360,11 @@ class Forwarder:
     def _flow(self, key: FlowKey, size: int) -> Flow:
         flow = self.flows.get(key)
         if flow is None or flow.fits < size <= flow.could_fit:
-            flow = self.flows[key] = self._flow_source(key, size)
-        return flow
+            if built := self._flow_source(key, size):
+                flow = self.flows[key] = built
+            elif flow is None:
+                self.counters["too_many_misses"] += 1
+        return flow or _NO_FLOW
 
     def _account(self, key: FlowKey, flow: Flow, size: int, copies: int) -> None:
         usage = self.usage[key]

@@ -36,6 +36,7 @@ _UNREACHABLE = (errno.ENETUNREACH, errno.EHOSTUNREACH, errno.EACCES, errno.EINVA
 
 class SocketEngine:
     name = "socket"
+    outlives_us = False
 
     def __init__(self, wiring: Wiring) -> None:
         """Call `rewire` next."""

@@ -6,6 +6,8 @@ control     sessions, attributes, and senders
 paths       the way to other forwarders and back, tried with real packets
 """
 
+from pyroute2 import NetlinkError
+
 from frmd.doctor import control, machine, paths
 from frmd.doctor.findings import Finding, Patient
 
@@ -13,8 +15,11 @@ __all__ = ["Patient", "examine"]
 
 
 async def examine(patient: Patient) -> list[Finding]:
-    return [
-        *await machine.examine(patient),
-        *await control.examine(patient),
-        *await paths.examine(patient),
-    ]
+    findings = []
+    for part in (machine, control, paths):
+        try:
+            findings += await part.examine(patient)
+        except (OSError, NetlinkError) as error:
+            mend = "See that our forwarder addresses and interfaces are there, and ask again"
+            findings.append(Finding("unfinished", f"Some checks could not be made: {error}.", mend))
+    return findings

@@ -10,6 +10,7 @@ from frmd.frm import messages
 from frmd.frm.directory import one_per_domain
 from frmd.frm.messages import Fetch, Reason, Refused
 from frmd.multicast import Multicast
+from mcastlib import tcp_md5
 from mcastlib.addresses import text
 from mcastlib.forwarding import Endpoint, sending_endpoints
 
@@ -95,12 +96,10 @@ async def _try(multicast: Multicast, asn: int, to: Endpoint) -> Finding | None:
 async def _knock(multicast: Multicast, to: Endpoint, ours: Endpoint | None) -> _Reception:
     """Ask for a filter that nobody has. How it refuses says whether it knows us."""
     question = Fetch(multicast.frm.carrier, 32, (bytes(16),), ())
-    source = (text(ours.address), 0) if ours else None
+    source = ours.address if ours else bytes(len(to.address))
     with contextlib.suppress(OSError, EOFError, messages.MalformedMessage):
         async with asyncio.timeout(_WAIT):
-            reader, writer = await asyncio.open_connection(
-                text(to.address), to.port, local_addr=source
-            )
+            reader, writer = await tcp_md5.connect(to, source, multicast.frm.link.key)
             with contextlib.closing(writer):
                 writer.write(messages.encode(question))
                 answer = await read_message(reader)

@@ -19,6 +19,7 @@ What others want:
 Sending and carrying:
     tree           member paths packed into headers
     cache          the headers of active flows, rebuilt exactly when they go stale
+    misses         how often a new flow may have them built
     transit        the neighbours whose edges we test, and whom we accept packets from
     policy         the groups that may cross to and from each neighbour
     stops          asking the previous hop to stop an unwanted stream

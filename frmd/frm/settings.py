@@ -14,6 +14,7 @@ from mcastlib.settings import (
     Asn,
     Count,
     GroupList,
+    Keyed,
     Number,
     Port,
     PrefixValue,
@@ -109,6 +110,9 @@ class FrmTuning(Section):
     """A flow's headers are dropped after one to two such periods without a packet."""
     max_flows: Annotated[Count, Field(ge=1, le=1 << 20)] = 8192
     """Flows from local senders that have cached headers."""
+    max_misses: Annotated[Count, Field(ge=1)] = 500
+    """New flows a second from one sender, once it has started `max_flows` in a burst. All senders
+    together may start twice that."""
     max_carriers: Annotated[Count, Field(ge=1)] = 200_000
     """Other domains' carrier routes."""
     max_filter_memory: Annotated[Count, Field(ge=1024)] = 256 << 20
@@ -136,7 +140,7 @@ class FrmTuning(Section):
         return self
 
 
-class FrmSettings(FrmTuning, OwnCarrier):
+class FrmSettings(Keyed, FrmTuning, OwnCarrier):
     other_carriers: Annotated[tuple[OwnCarrier, ...], Field(max_length=MAX_OWN_CARRIERS - 1)] = ()
     """Up to 15 more, each with the same filter and a `carrier` and `forwarder` of its own. A domain
     that has a route to any one can reach us. List one of the other IP family to be dual-stack."""

@@ -9,12 +9,13 @@ sharing     members, exchanged with the domain's other borders
 """
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from frmd.interior.hellos import LanElection
 from frmd.interior.lan import Attachment, LanService
 from frmd.interior.listeners import Listener
 from frmd.interior.sharing import Sharing
+from mcastlib.errors import Failure
 from mcastlib.forwarding import Endpoint
 from migp.borders.settings import DomainSettings
 from migp.igmp.settings import IgmpSettings
@@ -73,12 +74,17 @@ class Interior:
         for index in self.lans.keys() - indexes:
             self.lans.pop(index).close()
 
-    def attach(self, attachments: Iterable[Attachment], igmp: IgmpSettings) -> None:
-        for each in attachments:
-            if each.lan.index not in self.lans:
-                elect = self._elect if self.sharing else None
-                self.lans[each.lan.index] = LanService(each, self.members, elect, self._past_counts)
-            self.lans[each.lan.index].update(each, igmp)
+    def attach(self, on: Attachment, igmp: IgmpSettings) -> None:
+        """If this fails, we are not on that LAN."""
+        index = on.lan.index
+        if index not in self.lans:
+            elect = self._elect if self.sharing else None
+            self.lans[index] = LanService(on, self.members, elect, self._past_counts)
+        try:
+            self.lans[index].update(on, igmp)
+        except (Failure, OSError):
+            self.lans.pop(index).close()
+            raise
 
     def _elect(self, on: Attachment) -> LanElection:
         about_us = on.addresses[0], self._ours, self._domain, self._connected

@@ -13,6 +13,7 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from frmd.streams import until_shutdown
+from mcastlib import tcp_md5
 from mcastlib.addresses import text
 from mcastlib.errors import Failure
 from mcastlib.forwarding import Endpoint
@@ -61,7 +62,7 @@ class Sharing:
     ) -> None:
         self.in_step = dict.fromkeys(others, False)
         """For each other border, whether we hold its members."""
-        self._ours = text(ours)
+        self._ours = Endpoint(ours, settings.port)
         self._settings = settings
         self._members = members
         self._counters = counters
@@ -72,9 +73,8 @@ class Sharing:
 
     async def start(self) -> None:
         try:
-            self._server = await asyncio.start_server(
-                until_shutdown(self._serve), self._ours, self._settings.port
-            )
+            sock = tcp_md5.bound(self._ours, self._settings.md5_key)
+            self._server = await asyncio.start_server(until_shutdown(self._serve), sock=sock)
         except OSError as error:
             raise Failure(f"domain.port: cannot listen on {self._ours}: {error.strerror}") from None
         self._followers = [asyncio.create_task(self._follow(other)) for other in self.in_step]
@@ -154,9 +154,8 @@ class Sharing:
 
     async def _messages_from(self, other: Endpoint) -> AsyncIterator[messages.Message | None]:
         patience = self._settings.dead_interval
-        connecting = asyncio.open_connection(
-            text(other.address), self._settings.port, local_addr=(self._ours, 0)
-        )
+        theirs = other._replace(port=self._settings.port)
+        connecting = tcp_md5.connect(theirs, self._ours.address, self._settings.md5_key)
         reader, writer = await asyncio.wait_for(connecting, self._settings.hello_interval)
         with contextlib.closing(writer):
             while True:

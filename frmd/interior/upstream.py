@@ -26,7 +26,5 @@ def join_as_host(lan: Lan, joins: Iterable[tuple[Address, Address | None]]) -> I
                 sock = sockets.enter_context(socket.socket(family_of(group), socket.SOCK_DGRAM))
                 join(sock, group, source, lan.index)
             except OSError as error:
-                raise Failure(
-                    f"lans: cannot join {group} on {lan.name}: {error.strerror}"
-                ) from None
+                raise Failure(f"cannot join {group} on {lan.name}: {error.strerror}") from None
         yield

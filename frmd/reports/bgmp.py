@@ -38,7 +38,7 @@ class BgmpReporter:
     async def _status(self) -> Report:
         return {
             "bgmp_peers": len(self._service.peers),
-            "bgmp_peers_up": len(self._ways.identifiers),
+            "bgmp_peers_up": len(self._router.established),
             "bgmp_groups": len(self._router.plans),
         }
 

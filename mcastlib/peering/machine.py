@@ -48,6 +48,8 @@ class Greeting(NamedTuple):
     hold_time: int
     complaint: Notification | None = None
     """About a part of it that we have skipped."""
+    restart_time: int | None = None
+    """None if the peer knows nothing of graceful restart."""
 
 
 class Dialect(Protocol):
@@ -85,10 +87,13 @@ class Close(NamedTuple):
 
 class Up(NamedTuple):
     node: int
+    restart_time: int | None = None
 
 
 class Down(NamedTuple):
     reason: str
+    restart_time: int = 0
+    """If the connection closed without a word, how long the peer has said that it forwards on."""
 
 
 class Update(NamedTuple):
@@ -113,6 +118,7 @@ class _Connection:
     keepalive_due: float = NEVER
     hold_time: int = _OPEN_HOLD_TIME
     node: int = 0
+    restart_time: int | None = None
     established_at: float = NEVER
     unread: bytearray = field(default_factory=bytearray)
 
@@ -166,7 +172,9 @@ class Peering:
 
     def lost(self, link: Hashable, now: float) -> None:
         if connection := self._connections.get(link):
-            self._end(connection, "the connection was closed", now, error=False)
+            self._end(
+                connection, "the connection was closed", now, False, connection.restart_time or 0
+            )
 
     def received(self, link: Hashable, data: bytes, now: float) -> None:
         if link in self._connections:
@@ -234,7 +242,7 @@ class Peering:
             self.actions.append(Update(body))
         elif before is State.OPEN_CONFIRM:
             connection.established_at, self.last_error = now, None
-            self.actions.append(Up(connection.node))
+            self.actions.append(Up(connection.node, connection.restart_time))
         connection.state = _TRANSITIONS[before, kind]
 
     def _opened(self, connection: _Connection, theirs: Greeting, now: float) -> None:
@@ -247,7 +255,7 @@ class Peering:
             self._notify(other, self.dialect.cease, now)
         if theirs.complaint:
             self._notify(connection, theirs.complaint, now)
-        connection.node = theirs.node
+        connection.node, connection.restart_time = theirs.node, theirs.restart_time
         connection.hold_time = min(theirs.hold_time, self.dialect.ours.hold_time)
         self._send(connection, frame(Type.KEEPALIVE), now)
 
@@ -270,11 +278,13 @@ class Peering:
         if not notification.stays_open:
             self._end(connection, words, now, error)
 
-    def _end(self, connection: _Connection, reason: str, now: float, error: bool) -> None:
+    def _end(
+        self, connection: _Connection, reason: str, now: float, error: bool, restart_time: int = 0
+    ) -> None:
         del self._connections[connection.link]
         self.actions.append(Close(connection.link))
         if connection.state is State.ESTABLISHED:
-            self.actions.append(Down(reason))
+            self.actions.append(Down(reason, restart_time))
         if now > connection.established_at + _STABLE_AFTER * self._connect_retry:
             self._errors = 0
         if error:

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import os
 import socket
-import struct
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from mcastlib.errors import Failure
 from mcastlib.peering import machine
 from mcastlib.peering.framing import HEADER, Notification
 from mcastlib.peering.machine import Peering
+from mcastlib.tcp_md5 import set_key
 
 COUNTERS = {
     "stranger": "a connection from an address that is no peer",
@@ -28,7 +28,6 @@ COUNTERS = {
 MOST_UNSENT = 16 << 20
 
 _IP_FREEBIND = 15
-_TCP_MD5SIG = 14
 _LOG_INTERVAL = 10.0
 _READ_SIZE = 16 << 10
 """Taken from one peer before timers and the others get their turn."""
@@ -241,10 +240,7 @@ def _bound(address: Address, port: int, peers: Sequence[Peer]) -> socket.socket:
             sock.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
         for peer in peers:
             if peer.password:
-                # struct tcp_md5sig: a sockaddr_storage, then the key.
-                where = bytes(2 if address.version == 4 else 6) + peer.address.packed
-                key = (sock.family, where, len(peer.password), peer.password)
-                sock.setsockopt(socket.IPPROTO_TCP, _TCP_MD5SIG, struct.pack("H126s2xH4x80s", *key))
+                set_key(sock, peer.password, peer.address.packed)
         sock.bind((str(address), port))
     except OSError:
         sock.close()

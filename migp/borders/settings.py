@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from mcastlib.settings import AddressValue, Number, Port, Section
+from mcastlib.settings import AddressValue, Keyed, Number, Port, Section
 
 MAX_OTHER_BORDERS = 15
 
@@ -26,6 +26,6 @@ class DomainTuning(Section):
         return 5 * self.hello_interval
 
 
-class DomainSettings(DomainTuning):
+class DomainSettings(Keyed, DomainTuning):
     other_borders: Annotated[tuple[AddressValue, ...], Field(max_length=MAX_OTHER_BORDERS)] = ()
     """The first forwarder address of each of up to 15 [other borders](borders.md)."""

@@ -26,7 +26,7 @@ _SOURCES_PER_QUERY = 64  # fits the smallest MTU of either family
 
 COUNTERS = {
     "malformed_message": "a message that is cut short, fails a check, or names no group or source",
-    "too_many_groups": "a join beyond the LAN's max_groups",
+    "too_many_groups": "a join beyond the LAN's max_groups, or its host's max_groups_per_host",
     "too_many_sources": f"a record cut off at max_sources, or at {_SOURCES_PER_GROUP} a group",
     "any_source_in_ssm": "a join that names no source, for a source-specific group",
     "other_version_query": "a general query of another version than ours",
@@ -53,6 +53,8 @@ _OTHER_QUERIER: _Key = (_Timer.OTHER_QUERIER, b"", b"")
 @dataclass(slots=True)
 class _Group:
     address: bytes
+    founder: bytes
+    """The host whose join made it, and against whose share it counts."""
     exclude: bool = False
     requested: set[bytes] = field(default_factory=set)
     excluded: set[bytes] = field(default_factory=set)
@@ -98,6 +100,7 @@ class Router:
         self._warned: dict[int, float] = {}
         self._startup_queries_left = settings.robustness
         self._groups: dict[bytes, _Group] = {}
+        self._founded: Counter[bytes] = Counter()
         self._source_count = 0
         self._actions = Actions()
         self._timers: Timers[_Key] = Timers()
@@ -121,7 +124,7 @@ class Router:
     def receive(self, sender: bytes, message: Message, now: float) -> None:
         if isinstance(message, Report):
             for record in message.records:
-                self._on_record(message.version, record, now)
+                self._on_record(sender, message.version, record, now)
         elif sender != self.address:
             self._on_query(sender, message, now)
 
@@ -198,7 +201,7 @@ class Router:
 
     # Reports
 
-    def _on_record(self, version: int, record: Record, now: float) -> None:
+    def _on_record(self, host: bytes, version: int, record: Record, now: float) -> None:
         if not is_multicast(record.group):
             self.counters["malformed_message"] += 1
             return
@@ -207,7 +210,7 @@ class Router:
         if unusable := {each for each in record.sources if is_multicast(each) or not any(each)}:
             self.counters["malformed_message"] += 1
             record = Record(record.type, record.group, record.sources - unusable)
-        group = self._groups.get(record.group) or _Group(record.group)
+        group = self._groups.get(record.group) or _Group(record.group, host)
         if objection := self._objection(group, version, record):
             self.counters[objection] += 1
             return
@@ -218,6 +221,7 @@ class Router:
                 group.v2_host_until = now + self._membership_interval
         if compatible := self._for_older_hosts(group, record, now):
             before, sources_before = group.interest, group.source_count
+            self._founded[group.founder] += group.address not in self._groups
             self._groups[group.address] = group
             self._apply(group, compatible.type, self._within_limits(group, compatible).sources, now)
             self._settle(group, before, sources_before)
@@ -228,6 +232,7 @@ class Router:
             return "any_source_in_ssm"  # RFC 4604 3
         joins = excludes or (record.sources and record.type is not RecordType.BLOCK)
         full = len(self._groups) >= self._settings.max_groups
+        full = full or self._founded[group.founder] >= self._settings.max_groups_per_host
         if joins and full and group.address not in self._groups:
             return "too_many_groups"
         return None
@@ -319,6 +324,9 @@ class Router:
             self._actions.interests[group.address] = interest
         if interest is None:
             del self._groups[group.address]
+            self._founded[group.founder] -= 1
+            if not self._founded[group.founder]:
+                del self._founded[group.founder]
             self._timers.stop(group.query_timer)
 
     # Queries that we send (RFC 3376 6.6.3)

@@ -26,6 +26,8 @@ class IgmpSettings(Section):
     """Between the queries that follow a leave."""
     max_groups: Annotated[Count, Field(ge=1, le=1 << 20)] = 131_072
     """Per LAN and family."""
+    max_groups_per_host: Annotated[Count, Field(ge=1, le=1 << 20)] = 100_000
+    """The groups on a LAN that one address may have been the first to join."""
     max_sources: Annotated[Count, Field(ge=1, le=1 << 20)] = 65_536
     """Per LAN and family, over all groups."""
 

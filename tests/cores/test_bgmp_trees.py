@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from bgmp.attributes import Span
 from bgmp.blocks import Blocks
 from bgmp.rib import Rib, Route, Table
-from bgmp.updates import Membership, Preference
+from bgmp.updates import Complete, Membership, Preference
 from bgmp.wishes import Wishes
 from mcastlib.forwarding import Course, Rootward
 from mcastlib.interest import EVERYTHING, Interest
@@ -364,3 +364,22 @@ def test_a_branch_that_undoes_its_own_use_is_not_tried_again_at_once():
     before = forest.borders[D].router.counters["joins_received"]
     assert all(each.delivered == {B: 1} for each in forest.stream(E, GROUP, looks=20))
     assert forest.borders[D].router.counters["joins_received"] == before + 1
+
+
+@pytest.mark.parametrize("comes_back", ["with the join", "without it", "never"])
+def test_the_joins_of_a_restarting_peer_stand_until_it_is_complete_or_late(comes_back):
+    forest = Forest(CHAIN, root=1).start()
+    forest.want(C, GROUP)
+    forest.settle()
+    router, peer = forest.borders[B].router, forwarder(C)
+    router.peer_down(peer, keep_until=forest.now + 60)
+    forest.settle(59)
+    assert forest.send(A, GROUP).delivered == {C: 1}
+    if comes_back != "never":
+        router.peer_up(peer, forest.borders[C].identifier)
+        router.receive(peer, [Membership(True, Span.of(GROUP))] * (comes_back == "with the join"))
+        forest.settle()
+        assert forest.send(A, GROUP).delivered == {C: 1}
+        router.receive(peer, [Complete()])
+    forest.settle(2 * (comes_back == "never"))
+    assert forest.send(A, GROUP).delivered == ({C: 1} if comes_back == "with the join" else {})

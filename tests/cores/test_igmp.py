@@ -222,6 +222,23 @@ def test_queries_of_each_version(version, length, code):
     assert codec.decode(wire) == query
 
 
+def test_one_host_cannot_take_all_the_groups_of_its_lan():
+    bench, groups = Bench(max_groups_per_host=2), [packed(f"239.1.1.{n}") for n in range(5)]
+
+    def join(group, host):
+        bench.hear(Report(3, (Record(IS_EX, group),)), host)
+
+    for group in groups[:3]:
+        join(group, HOST)
+    join(groups[3], HIGHER)
+    join(groups[3], HOST)
+    assert sorted(bench.interests) == [*groups[:2], groups[3]]
+    assert bench.router.counters == {"too_many_groups": 1}
+    bench.run_to(300)
+    join(groups[4], HOST)
+    assert bench.interests[groups[4]]
+
+
 def test_what_is_refused_is_counted():
     bench = Bench(max_groups=1, max_sources=2)
     bench.report(IS_EX, group=packed("224.0.0.251"))

@@ -361,3 +361,15 @@ def test_no_range_has_two_roots_though_a_child_may_hold_all_of_a_parents_prefix(
         assert set(roots) == {each for node in world.nodes.values() for each in node.ranges}
         left_to_children += sum(len(node.ranges) for node in world.nodes.values()) - len(roots)
     assert left_to_children
+
+
+@pytest.mark.parametrize("noticed", [False, True])
+def test_a_jump_of_the_clock_does_not_cut_a_claims_wait_short(noticed):
+    world = Hierarchy([("a", "sibling", "b")], clock_skew="10d")
+    assert world.alloc("a") is None
+    world.run(HOUR)
+    world.skews["a"] = WAIT
+    if noticed:
+        world["a"].clock_stepped()
+    assert (world.alloc("a") is None) == noticed
+    assert world.insist("a")

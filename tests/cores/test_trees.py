@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from frmd.frm.border import Border
 from frmd.frm.hashing import edge_hashes
+from frmd.frm.misses import MissLimit
 from frmd.frm.shim import Shim
 from frmd.frm.tree import Branch, Encoder, pack
 from tests.support.build import (
@@ -189,3 +190,11 @@ def test_a_peer_is_held_to_its_routes_unless_it_could_be_behind_a_plain_customer
 
     assert allowed(2, 3) == {2: False, 3: True, 9: True}
     assert allowed(2) == {2: True, 9: True}
+
+
+def test_a_sender_that_sprays_uses_up_only_its_own_misses():
+    limit = MissLimit(rate=10, burst=100)
+    assert sum(limit.allows(b"sprayer", 0) for _ in range(1000)) == 100
+    assert limit.allows(b"other", 0)
+    assert sum(limit.allows(b"sprayer", 1) for _ in range(1000)) == 10
+    assert sum(limit.allows(number.to_bytes(4), 1000) for number in range(5000)) == 200

@@ -419,7 +419,13 @@ async def compare(name, role, wires):
 @pytest.mark.parametrize("name", ENGINES)
 def test_an_engine_matches_the_model(name, role, wires):
     expected, by_engine = asyncio.run(compare(name, role, wires))
-    unprovoked = {"passed_up", "too_big_for_lan", "send_failed", "queue_overflow"}
+    unprovoked = {
+        "passed_up",
+        "too_big_for_lan",
+        "send_failed",
+        "too_many_misses",
+        "queue_overflow",
+    }
     unprovoked |= set() if role == "bgmp" else {"off_branch"}
     assert set(+expected) == set(counters.NAMES) - unprovoked
     if name == "ebpf":

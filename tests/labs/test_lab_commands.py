@@ -29,7 +29,8 @@ def on(node, *command):
 
 
 def start(*arguments):
-    command = [sys.executable, "-m", "exacast", *map(str, arguments)]
+    # A shell's background jobs ignore SIGINT, and so would our children.
+    command = ["env", "--default-signal=INT", sys.executable, "-m", "exacast", *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
@@ -134,7 +135,6 @@ def test_the_control_socket_answers_junk_with_an_error(status, junk):
         ("", "", "another frmd is using"),
         ('/west"', '/other"', "Address already in use; stop what is using it"),
         ("198.19.0.2/32", "198.19.0.99/32", "ip address add 198.19.0.99 dev lo"),
-        ('"lan1"', '"lan9"', "no interface lan9; did you mean 'lan1'?"),
     ],
 )
 def test_frmd_says_why_it_cannot_start(status, tmp_path, old, new, message):

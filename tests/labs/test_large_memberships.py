@@ -1,16 +1,20 @@
 """Thousands of groups, behind routers that drop announcements."""
 
-import socket
-import struct
 import time
 from contextlib import ExitStack
 
 import pytest
 
 from exacast.lab import lifecycle
-from mcastlib.packets import checksum
 from tests.support.build import nth_group
-from tests.support.crowd import assert_deliverable, await_groups, behind, in_step, join_all
+from tests.support.crowd import (
+    assert_deliverable,
+    await_groups,
+    behind,
+    in_step,
+    join_all,
+    report_all,
+)
 from tests.support.labs import Stream, fresh_group, lab_up, wait_for
 
 
@@ -26,20 +30,6 @@ def test_a_burst_of_5000_joins_and_leaves_spares_a_running_stream(kind):
                 assert_deliverable(bed, receiver, groups)
             wait_for(lambda: bed.ask("many", "status")["filter_bytes"] <= 64 and in_step(bed), 60)
         stream.assert_whole_at(member)
-
-
-def report_all(bed, groups):
-    """A host's kernel takes minutes to join this many, so we write its reports ourselves."""
-    with bed.inside("many-h1"):
-        raw = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_IGMP)
-    with raw:
-        for start in range(0, len(groups), 180):
-            records = [
-                b"\4\0\0\0" + socket.inet_aton(group) for group in groups[start : start + 180]
-            ]
-            report = struct.pack("!B5xH", 0x22, len(records)) + b"".join(records)
-            raw.sendto(report[:2] + checksum(report).to_bytes(2) + report[4:], ("224.0.0.22", 0))
-            time.sleep(0.002)
 
 
 def test_100000_groups_reach_a_late_receiver_and_one_whose_repair_is_cut_off():

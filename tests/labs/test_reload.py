@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from exacast.lab import nodes
+from exacast.lab import lifecycle, nodes
 from mcastlib.errors import Failure
 from tests.support.labs import (
     ENGINES,
@@ -185,13 +185,23 @@ def test_an_interface_appears_late_vanishes_and_returns(bed):
 def test_a_bad_file_or_a_change_that_fails_leaves_the_old_configuration(bed):
     file = bed.lab.node_dir("core") / nodes.CONFIG
     good = file.read_text()
-    with undisturbed(bed), bed.inside("core"), socket.create_server(("127.0.0.1", 8000)):
+    with (
+        undisturbed(bed),
+        bed.inside("core"),
+        socket.create_server(("127.0.0.1", 8000)),
+        socket.create_server(("", 8001)),
+    ):
         for text, status, words in [
             (good.replace("carrier =", "carier =", 1), 2, "frm.carier: unknown key"),
             (
                 good.replace("[frm]", "[frm]\nport = 7000"),
                 2,
                 "frm.port can change only by a restart",
+            ),
+            (
+                good.replace("[bgp]", "[bgp]\nlisten_port = 8001"),
+                1,
+                "cannot listen for BGP on 198.19.128.",
             ),
             (
                 good.replace('"lan1"', '"gone"') + "[http]\nport = 8000",
@@ -207,6 +217,57 @@ def test_a_bad_file_or_a_change_that_fails_leaves_the_old_configuration(bed):
         file.write_text(good)
         os.kill(bed.ask("core", "status")["pid"], signal.SIGHUP)
         wait_for(lambda: bed.ask("core", "status")["reload_error"] is None)
+
+
+def test_a_bgmp_port_that_cannot_be_had_leaves_the_other_peers_listening(bed):
+    def add(config):
+        first = config["bgmp"]["peers"][0]
+        config["bgmp"]["peers"] += [
+            first | {"address": "10.5.0.1", "forwarder": "10.5.0.1"},
+            first | {"address": "10.5.0.2", "forwarder": "10.5.0.2", "local_address": "198.18.1.1"},
+        ]
+
+    def listening():
+        return sorted(bed.run("core", "ss", "-Hltn", "sport", "264").split())
+
+    before = listening()
+    with (
+        bed.inside("core"),
+        socket.create_server(("198.18.1.1", 264)),
+        pytest.raises(Failure, match="cannot listen for BGMP on 198"),
+    ):
+        bed.reload("core", add)
+    assert listening() == before
+    bed.edit("core", lambda config: config["bgmp"].update(peers=config["bgmp"]["peers"][:-2]))
+
+
+def test_a_neighbour_that_cannot_be_reached_holds_up_no_reload(bed):
+    taken = []
+    lifecycle.set_link(bed.lab, "core", "south", False)
+    # South connects rather than listens, and now has routes queued for a dead neighbour.
+    wait_for(lambda: bed.ask("south", "status")["sessions_up"] == 0)
+    bed.reload("south", lambda config: config["bgp"].update(hold_time=12))
+    wait_for(lambda: bed.ask("south", "status")["settled"])
+    lifecycle.set_link(bed.lab, "core", "south", True)
+    bed.converge()
+
+    bed.reload("core", lambda config: taken.append(config["bgp"]["neighbors"].pop()))
+    bed.reload("core", lambda config: config["bgp"]["neighbors"].extend(taken))
+    bed.converge()
+    assert bed.ask("core", "status")["carriers"] == 3
+
+
+def test_a_storm_of_interface_changes_ends_no_process(bed):
+    def processes():
+        return [bed.ask("core", "status")[key] for key in ("pid", "bgp_process_pid")]
+
+    before, file = processes(), bed.lab.directory / "storm"
+    lines = [f"link add s{n} up type veth peer name t{n}" for n in range(20)]
+    lines += [f"address add 10.6.{n >> 8}.{n & 255} dev s{n % 20}" for n in range(1500)]
+    file.write_text("\n".join([*lines, *(f"link del s{n}" for n in range(20)), ""]))
+    with undisturbed(bed):
+        bed.run("core", "ip", "-batch", file)
+    assert processes() == before
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,10 @@
 """A domain with very many groups behind stock routers, and a source for all of them."""
 
 import socket
+import struct
+import time
 
+from mcastlib.packets import checksum
 from tests.support.labs import PORT, collect, wait_for
 
 
@@ -44,3 +47,17 @@ def assert_deliverable(bed, receiver, groups):
             for payload in payloads:
                 sender.sendto(payload, (payload.decode(), PORT + 1))
             assert sorted(collect(receiver, len(payloads))) == payloads
+
+
+def report_all(bed, groups, host="many-h1"):
+    """A host's kernel takes minutes to join this many, so we write its reports ourselves."""
+    with bed.inside(host):
+        raw = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_IGMP)
+    with raw:
+        for start in range(0, len(groups), 180):
+            records = [
+                b"\4\0\0\0" + socket.inet_aton(group) for group in groups[start : start + 180]
+            ]
+            report = struct.pack("!B5xH", 0x22, len(records)) + b"".join(records)
+            raw.sendto(report[:2] + checksum(report).to_bytes(2) + report[4:], ("224.0.0.22", 0))
+            time.sleep(0.002)

@@ -40,19 +40,21 @@ def split_attributes(block):
 
 
 class Peer:
-    """Takes the place of the stopped border `name`, on its session with `other`."""
+    """Takes the place of the stopped border `name`, on its session with `other`. With `instead`,
+    an AS number and two addresses, it is another router in that place."""
 
-    def __init__(self, bed, name, other, password=None, patience=10):
+    def __init__(self, bed, name, other, password=None, patience=10, instead=None):
         border = bed.topology.borders[name]
         (session,) = (each for each in border.sessions if each.remote.node == other)
-        self.asn, self.address = border.asn, session.local.address.ip
+        usual = border.asn, session.local.address.ip, session.remote.address.ip
+        self.asn, self.address, remote = instead or usual
         self.routes = {}
         """Each prefix's attributes, as {code: (flags, value)}."""
         self.history = []
         self.closed = threading.Event()
         with bed.inside(name):
             self._socket = socket.socket()
-        remote = session.remote.address.ip
+        self._socket.bind((str(self.address), 0))
         if password:
             key = password.encode()
             where = struct.pack("H2x4s120x", socket.AF_INET, remote.packed)
@@ -77,6 +79,10 @@ class Peer:
         """`attributes` are (flags, code, value)."""
         path = as_path((AS_SEQUENCE, [self.asn])) if path is None else path
         self.update(b"", pack_prefix(prefix), path, [(0x40, 1, b"\0"), *attributes])
+
+    def announce_carrier(self, route):
+        values = {244: route.values.bfval, 246: route.values.param}
+        self.announce(route.prefix, attributes=[(0xC0, *each) for each in values.items()])
 
     def withdraw(self, prefix):
         self.update(pack_prefix(prefix), b"", b"", [])

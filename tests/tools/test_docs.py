@@ -7,6 +7,7 @@ import pytest
 
 from exacast.lab.spec import Domain
 from exacast.reference import generated
+from frmd import refusals
 from frmd.config import NodeConfig
 from frmd.reports import bgmp, bgp, frm, interior, masc, node
 from mcastlib.settings import Section
@@ -33,6 +34,11 @@ def test_every_key_is_documented(model, name):
 def test_what_is_made_from_the_models_is_current():
     stale = [path.name for path, text in generated(ROOT).items() if path.read_text() != text]
     assert stale == [], "run: make generated"
+
+
+def test_every_limit_that_is_logged_has_a_counter():
+    names = [f"{section}.{name}" for section, each in refusals.LIMITS.items() for name in each]
+    assert [name for name in names if f"| `{name}` |" not in page("counters.md")] == []
 
 
 def test_every_counter_is_documented_in_the_daemons_own_words():

@@ -88,6 +88,14 @@ def test_shipped_files_are_valid(path):
             'domain.other_borders = ["192.0.2.1"]\n[frm]',
             "another border's first forwarder",
         ),
+        (
+            NODE,
+            'interface = "eth1"',
+            'interface = "eth1"\nstatic_members = [{group = "232.1.1.1", sorce = "10.0.0.1"}]',
+            "sorce: unknown key; did you mean 'source'?",
+        ),
+        (NODE, "asn = 65001", "asn = " + "9" * 5000, "a number with thousands of digits"),
+        (NODE, "asn = 65001", "a." * 1500 + "b = 1", "nests too deeply"),
         (LAB, "65003", "65002", "west and east share AS65002"),
         (LAB, "hosts = 2", "host = 2", "domains.east.host: unknown key; did you mean 'hosts'?"),
         (LAB, "hosts = 2", "lans = 2", "set hosts = 2"),
@@ -184,6 +192,8 @@ def test_likely_oversights_are_warned_of(tmp_path):
     assert (
         "no neighbour has frm" in checked(tmp_path, NODE.replace("frm = true", ""))["warnings"][0]
     )
+    apart = NODE + '[masc]\npool = "239.192.0.0/14"\n[bgmp]\nranges = ["239.1.0.0/16"]\n'
+    assert "outside masc.pool" in checked(tmp_path, apart)["warnings"][-1]
     valley = LAB.replace('providers = ["core"]\nhosts', "hosts")
     assert checked(tmp_path, valley)["warnings"][0] == "policy gives core no route to east"
 

@@ -48,6 +48,7 @@ enum counter {
     NO_ROUTE,
     TOO_BIG_FOR_LAN,
     SEND_FAILED,
+    TOO_MANY_MISSES,
     QUEUE_OVERFLOW,
     COUNTER_COUNT,
 };

@@ -1,0 +1,402 @@
+"""Each parser of ours with the core behind it, as a function that no bytes may make raise.
+
+An input is a few messages with `BREAK` between them. Checksums are made right, since otherwise
+almost nothing would get past them. Each function returns how many messages were understood.
+"""
+
+import asyncio
+import json
+import random
+import tempfile
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from ipaddress import ip_network
+from pathlib import Path
+from types import SimpleNamespace
+
+from scapy.layers.inet import IP
+from scapy.layers.inet6 import HBHOptUnknown, IPv6, IPv6ExtHdrHopByHop
+
+import bgmp.attributes
+import bgmp.opening
+import masc.codec
+import masc.opening
+from bgmp import updates
+from bgmp.rib import Route, Table
+from exacast_bgp.attributes import FrmValues, MalformedAttribute
+from exacast_bgp.ranges import GroupRanges
+from frmd.allocation import Allocation
+from frmd.control import LONGEST_REQUEST, ControlServer
+from frmd.dataplane.model import Forwarder
+from frmd.dataplane.trees import Trees
+from frmd.frm import messages, shim
+from frmd.frm.advertiser import Advertiser
+from frmd.frm.border import Border
+from frmd.frm.tree import Branch, Encoder
+from frmd.masc_service import MascService
+from frmd.reports import Reports
+from frmd.reports.masc import MascReporter
+from masc import server
+from masc.node import Node
+from masc.records import Errand, Loan, Record
+from masc.settings import MascSettings
+from mcastlib import packets
+from mcastlib.forwarding import Endpoint, Lan, TreePeer
+from mcastlib.interest import EVERYTHING, Interest
+from mcastlib.peering import machine
+from mcastlib.peering.framing import ProtocolError, Type, frame
+from migp.borders import messages as borders
+from migp.igmp import igmp_codec, mld_codec
+from migp.igmp.messages import MalformedMessage
+from migp.igmp.router import Router
+from migp.igmp.settings import IgmpSettings
+from tests.support import forest
+from tests.support.build import (
+    carrier_of,
+    carrier_route,
+    channel,
+    datagram,
+    forwarder_of,
+    frm_settings,
+    nth_group,
+    packed,
+)
+from tests.support.hierarchy import DAY, Hierarchy, block
+
+BREAK = b"~|"
+GROUP, GROUP6, SOURCE, SOURCE6 = "239.1.1.1", "ff0e::1", "10.0.0.9", "fd00::9"
+
+TARGETS = {}
+"""By name: the function, and one that makes some good inputs for it."""
+
+_settings = cache(frm_settings)
+
+
+def target(name, seeds):
+    def register(function):
+        TARGETS[name] = (lambda data: function(data.split(BREAK)[:8])), cache(seeds)
+        return function
+
+    return register
+
+
+def _sealed(data, at, covered, before=b""):
+    """With a right checksum at `at`, over the slice `covered`."""
+    if len(data) < at + 2:
+        return data
+    zeroed = data[:at] + b"\0\0" + data[at + 2 :]
+    return data[:at] + packets.checksum(before + zeroed[covered]).to_bytes(2) + data[at + 2 :]
+
+
+def _sealed_ip(packet):
+    is_ipv4 = packet and packet[0] >> 4 == 4
+    return _sealed(packet, 10, slice(4 * (packet[0] & 15))) if is_ipv4 else packet
+
+
+@cache
+def _route(*hops, groups=1):
+    return carrier_route(hops, [GROUP, *map(nth_group, range(groups - 1))])
+
+
+def _border():
+    """AS 1, between its provider 2 and its customer 3."""
+    border = Border(1, _settings(1), {2: False, 3: True}, epoch=1)
+    for route in (_route(2), _route(3), _route(3, 4)):
+        border.route_changed(route.prefix, route, 0)
+    border.advance(0)
+    border.advance(1)
+    return border
+
+
+def _shims():
+    frm = Encoder(1e-6).encode(Branch(1, frozenset({(1, 3), (3, 4)}), 5), 9, 0).encode()
+    heads = frm, shim.Shim(9, 1).encode(), shim.Shim(9, 5, number=1, bgmp=True).encode()
+    return [
+        head + datagram(*ends) for head in heads for ends in ((SOURCE, GROUP), (SOURCE6, GROUP6))
+    ]
+
+
+@cache
+def _transit():
+    return _border()
+
+
+@target("shim", _shims)
+def _tunnel(payloads):
+    border, peers = _transit(), [TreePeer(n, Endpoint(forwarder_of(n).packed, 1)) for n in (2, 3)]
+    pins = {ip_network("232.0.0.0/8"): True}
+    model = Forwarder(1, border.flow, border.policy, False, 0, Trees(1, peers, pins))
+    model.set_transit(border.transit.current)
+    model.add_lan(Lan(1, "lan", bytes(6), 1500, ()))
+    for group in (GROUP, GROUP6):
+        model.set_delivery(channel(group), frozenset([1]))
+    understood = 0
+    for payload in payloads:
+        size = shim.FIXED_SIZE + 4 * (payload[3] << 4 | payload[0] & 15) if payload[3:] else 0
+        payload = shim._sealed(payload[:size]) + _sealed_ip(payload[size:]) if size else payload
+        payload = shim.toggle_probe(payload) if shim.is_probing(payload) else payload
+        copies = model.from_tunnel(forwarder_of(2).packed, payload)
+        assert len(copies) <= 2, "more than one for the LAN and one for the customer"
+        understood += bool(copies)
+    return understood
+
+
+def _announcements():
+    advertiser, seeds = Advertiser(5, _settings(5), 1), []
+    for now, count in enumerate((1, 2, 600)):
+        for number in range(count):
+            advertiser.join(channel(nth_group(number)))
+        values = advertiser.advance(10 * now)[carrier_of(5)]
+        seeds.append(BREAK.join((values.param, values.bfval or b"", values.update or b"")))
+    ranges = GroupRanges(5, 1, (ip_network("239.192.0.0/16"), ip_network("ff0e::/64")))
+    return [*seeds, BREAK.join(seeds[:2]), ranges.encode()]
+
+
+@target("attributes", _announcements)
+def _attributes(values):
+    border, values = _border(), [*values, b"", b""]
+    for now in range(0, len(values) - 2, 3):
+        param, bfval, update = values[now : now + 3]
+        route = replace(_route(2, 5), values=FrmValues(param, bfval or None, update or None))
+        border.route_changed(route.prefix, route, 2 + now)
+        border.advance(3 + now)
+    with suppress(MalformedAttribute):
+        GroupRanges.decode(values[0]).encode()
+        return 1
+    return int(carrier_of(5) in border.directory.carriers)
+
+
+def _repairs():
+    stop = messages.Stop(((channel(GROUP, SOURCE), 30), (channel(GROUP6, SOURCE6), 5)))
+    digest = _border().advertiser.history.latest.digest
+    fetch = messages.Fetch(carrier_of(1), 64, (digest,), (bytes(8),))
+    members = borders.GroupMembers(packed(GROUP), Interest(False, frozenset([packed(SOURCE)])))
+    return [
+        *map(messages.encode, (stop, fetch, messages.Refused(1), messages.Stopped(4))),
+        messages.encode(messages.Block(0, bytes(256)))
+        + BREAK
+        + messages.encode(messages.Fetched()),
+        *map(borders.encode, (members, borders.Hello(packed(SOURCE), True, True))),
+    ]
+
+
+@target("repair", _repairs)
+def _forwarder_link(frames):
+    """The link between a domain's borders has the same framing, and is tried too."""
+    border, large, understood = _border(), _route(2, 5, groups=4000), 0
+    border.route_changed(large.prefix, large, 2)
+    (errand,) = border.advance(10).errands
+    for each in frames:
+        each = each[:2] + len(each[4:]).to_bytes(2) + each[4:]
+        with suppress(borders.MalformedMessage):
+            understood += borders.decode(each) is not None
+        with suppress(messages.MalformedMessage):
+            message = messages.decode(each)
+            understood += 1
+            for answer in border.answer(forwarder_of(3).packed, message, 10):
+                messages.encode(answer)
+            errand.receive(message)
+    border.finish(errand, 10)
+    border.advance(11)
+    return understood
+
+
+def _session(dialect, their_open, parts):
+    """The bodies of the UPDATEs that get through. A part is a type and a body; a first part that
+    is no OPEN comes after a good one."""
+    peering = machine.Peering(dialect, 1, passive=True)
+    peering.advance(0)
+    peering.connected("link", False, 0)
+    if parts[0][:1] != bytes([Type.OPEN]):
+        peering.received("link", frame(Type.OPEN, their_open) + frame(Type.KEEPALIVE), 0)
+    for part in filter(None, parts):
+        whole = frame(part[0], part[1:]) if part[0] <= Type.KEEPALIVE else part[1:]
+        peering.received("link", whole, 0)
+    return [action.body for action in peering.actions if isinstance(action, machine.Update)]
+
+
+@cache
+def _hierarchy():
+    links = [("m", "parent", "p"), ("m", "child", "c"), ("m", "sibling", "s"), ("s", "parent", "p")]
+    hierarchy = Hierarchy(links)
+    assert hierarchy.insist("c")
+    assert hierarchy.insist("s")
+    return hierarchy
+
+
+def _masc_opening(here, there):
+    hierarchy = _hierarchy()
+    node, neighbor = hierarchy[here], hierarchy.neighbor(here, there)
+    greeting = machine.Greeting(node.node, 90)
+    return masc.opening.Opening(node.asn, greeting, node.settings.all_parents, neighbor, 4)
+
+
+def _masc_messages():
+    items = [entry.record for entry in _hierarchy()["m"].cache]
+    items.append(Loan(Errand.BORROW, 1, ord("c"), block("0.0.0.0/30"), DAY))
+    return [
+        b"\1" + _masc_opening("p", "m").open(),
+        *(b"\2" + masc.codec.encode(i) for i in items),
+    ]
+
+
+@target("masc", _masc_messages)
+def _masc(parts):
+    hierarchy, understood = _hierarchy(), 0
+    old, now = hierarchy["m"], hierarchy.now
+    node = Node(
+        old.asn, old.node, old.settings, random.Random(0), now, list(old.cache), list(old.leases)
+    )
+    for there in "pcs":
+        node.peer_up(neighbor := hierarchy.neighbor("m", there))
+        for body in _session(_masc_opening("m", there), _masc_opening(there, "m").open(), parts):
+            with suppress(ProtocolError):
+                for item in map(masc.codec.decode, masc.codec.attributes(body)):
+                    if isinstance(item, Record):
+                        node.receive(neighbor, item, now)
+                    elif item:
+                        server.lend(node, neighbor, item, now)
+                    understood += 1
+    for later in (0, 3 * DAY):
+        node.advance(now + later)
+    for _, record in node.flooder.outbox:
+        masc.codec.encode(record)
+    return understood
+
+
+def _bgmp_messages():
+    some = frozenset([forest.host((3, 1))])
+    attributes = [
+        *updates.change(forest.GROUP, None, EVERYTHING),
+        *updates.change(forest.GROUP, None, Interest(True, some)),
+        *updates.change(forest.SSM_GROUP, None, Interest(False, some)),
+        *updates.change(packed(GROUP6), EVERYTHING, None),
+        *updates.poison(forest.GROUP, some, True),
+        updates.preference(forest.RANGE, 7),
+        updates.COMPLETE,
+    ]
+    opening = bgmp.opening.Opening(bytes([1, 1, 1, 2]), 90, 60)
+    return [b"\1" + opening.open(), *(b"\2" + each.encode() for each in attributes)]
+
+
+@target("bgmp", _bgmp_messages)
+def _bgmp(parts):
+    border, understood = forest.Border((1, 1), {(2, 1): "shared", (3, 1): None}, {}), 0
+    router, ends = border.router, [bgmp.opening.Opening(bytes([1, 1, 1, n]), 90) for n in (1, 2)]
+    for asn in (2, 3):
+        router.peer_up(forest.forwarder((asn, 1)), asn)
+    upward = Route(Table.MULTICAST, (3,))
+    router.ways.rib.set_group_routes({forest.RANGE: upward}, 0)
+    router.ways.rib.set_source_route(ip_network("10.3.0.0/16"), Table.MULTICAST, upward)
+    for body in _session(ends[0], ends[1].open(), parts):
+        with suppress(ProtocolError):
+            read, _ = bgmp.attributes.decode(body)
+            router.receive(forest.forwarder((2, 1)), updates.operations(read))
+            understood += bool(read)
+        border.model.trees.apply(router.advance(0).tables)
+    router.peer_down(forest.forwarder((2, 1)))
+    while router.deadline <= 0:
+        router.advance(0)
+    assert not router.plans, "state has outlived its peer"
+    return understood
+
+
+def _reports():
+    seeds = []
+    alert = IPv6ExtHdrHopByHop(nh=58, options=[HBHOptUnknown(otype=5, optdata=b"\0\0")])
+    ipv4 = IP(src=SOURCE, dst="224.0.0.22", ttl=1, proto=2)
+    ipv6 = IPv6(src="fe80::9", dst="ff02::16", hlim=1) / alert
+    group, source = packed(GROUP), packed(SOURCE)
+    for igmp in (
+        b"\x22\0\0\0\0\0\0\1\4\0\0\1" + group + source,
+        b"\x16\0\0\0" + group,
+        b"\x11\x64\0\0" + group + b"\2\x7d\0\1" + source,
+    ):
+        seeds.append(bytes(ipv4 / igmp))
+    group, source = packed(GROUP6), packed(SOURCE6)
+    for mld in (
+        b"\x8f\0\0\0\0\0\0\1\4\0\0\1" + group + source,
+        b"\x83" + bytes(7) + group,
+        b"\x82" + bytes(7) + group + b"\2\x7d\0\1" + source,
+    ):
+        seeds.append(bytes(ipv6 / mld))
+    return [*seeds, BREAK.join(seeds)]
+
+
+_IGMP = IgmpSettings()
+
+
+@target("igmp", _reports)
+def _membership(all_packets):
+    routers = {
+        codec: Router(packed(ours), _IGMP, 0)
+        for codec, ours in ((igmp_codec, "10.0.0.99"), (mld_codec, "fe80::99"))
+    }
+    understood = 0
+    for now, packet in enumerate(filter(None, all_packets)):
+        codec, at, pseudo = igmp_codec, 4 * (packet[0] & 15), b""
+        if packet[0] >> 4 == 6 and len(packet) > 42:
+            codec, at = mld_codec, 48 + 8 * packet[41]
+            pseudo = packet[8:40] + len(packet[at:]).to_bytes(4) + b"\0\0\0\x3a"
+        with suppress(MalformedMessage):
+            if heard := codec.decode_packet(
+                _sealed_ip(_sealed(packet, at + 2, slice(at, None), pseudo))
+            ):
+                routers[codec].receive(*heard, now)
+                understood += 1
+        for query in routers[codec].advance(now).queries:
+            codec.encode_packet(routers[codec].address, query)
+    return understood
+
+
+def _requests():
+    requests = [
+        {"show": "masc"},
+        {"show": "tree", "group": GROUP},
+        {"alloc": {"count": 2, "family": 4, "long": True, "lifetime": "2h", "exact": False}},
+        {"renew": {"group": "239.192.0.0/31", "lifetime": 60}},
+        {"release": {"group": "239.192.0.0"}},
+    ]
+    return [json.dumps({"version": 1} | each).encode() for each in requests]
+
+
+@cache
+def _control_server():
+    """Of a node that runs MASC alone. It lives as long as the process."""
+    directory, loop = tempfile.TemporaryDirectory(), asyncio.new_event_loop()
+
+    async def build():
+        tuning = {"wait": 1, "claim_delay": 0.01, "max_leases": 100, "min_space": 256}
+        settings = MascSettings(
+            pool="239.192.0.0/14", database=Path(directory.name, "db"), **tuning
+        )
+        service = MascService(65001, 1, settings, lambda _: None)
+        await service.start()
+        reporters = [
+            MascReporter(service),
+            SimpleNamespace(topics={}, group_topics={"tree": lambda _: {}}),
+        ]
+        return ControlServer(Reports(65001, lambda: reporters).show, Allocation(service).handlers)
+
+    return loop, loop.run_until_complete(build()), directory
+
+
+@target("control", _requests)
+def _control(lines):
+    loop, control, _ = _control_server()
+    replies = []
+
+    async def ask(line):
+        reader = asyncio.StreamReader(LONGEST_REQUEST)
+        reader.feed_data(line)
+        reader.feed_eof()
+        writer = SimpleNamespace(
+            write=replies.append, drain=lambda: asyncio.sleep(0), close=lambda: None
+        )
+        await control.serve(reader, writer)
+
+    for line in lines:
+        loop.run_until_complete(ask(line))
+    assert len(replies) == len(lines)
+    return sum("result" in json.loads(reply) for reply in replies)
