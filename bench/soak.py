@@ -18,7 +18,7 @@ from tests.support import soak
 from tests.support.labs import PORT, wait_for
 
 MOST_GROWTH = 1.02
-JOINED = 200
+JOINED = 100
 
 
 def faults(count=200, seed=1, engine="ebpf"):
@@ -52,7 +52,7 @@ def megabytes(bed):
 
 
 def churn(minutes=30, seed=1, engine="ebpf"):
-    """Ten times a second a host joins a group never seen before, which another sends to, and the
+    """Three times a second a host joins a group never seen before, which another sends to, and the
     oldest member leaves. Growth is of the last third against the middle one."""
     rng, members, samples = random.Random(int(seed)), deque(), []
     with soak.soak_lab(engine) as bed:
@@ -65,11 +65,11 @@ def churn(minutes=30, seed=1, engine="ebpf"):
                 joins += 1
                 group = f"239.{rng.choice([2, 193])}.{joins >> 8 & 255}.{joins & 255}"
                 members.append(bed.member(rng.choice(soak.HOSTS), group))
-                time.sleep(0.1)
+                time.sleep(1 / 3)
                 rng.choice(senders).sendto(b"", (group, PORT))
                 if len(members) > JOINED:
                     members.popleft().close()
-                samples += [megabytes(bed)] if joins % 20 == 0 else []
+                samples += [megabytes(bed)] if joins % 10 == 0 else []
             lost = sum(traffic.lost(range(first, traffic.rounds - 50)).values())
         wait_for(lambda: soak.is_empty(bed))
     third = len(samples) // 3

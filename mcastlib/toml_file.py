@@ -4,6 +4,7 @@ import bisect
 import codecs
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -85,16 +86,26 @@ class TomlFile:
             reason, number = found[1], int(found[2] or len(self._lines))
             line, at = self._lines[number - 1], int(found[3] or 1) - 1
             if not (reason == "Invalid value" and (word := _BARE_WORD.match(line, at))):
-                hint = "; text, addresses and prefixes go in straight quotes" * (
-                    reason
-                    in ("Invalid value", "Expected newline or end of document after a statement")
+                raise BadInput(
+                    f"{self.path}:{number}: not valid TOML: {reason}{_hint(reason, line, at)}"
                 )
-                raise BadInput(f"{self.path}:{number}: not valid TOML: {reason}{hint}")
             meant = word[0].lower() if word[1] else f'"{word[0]}"'
             self._lines[number - 1] = line[:at] + meant + line[word.end() :]
         raise BadInput(
             f"{self.path}:{number}: write true and false in lower case, and AS numbers in quotes"
         )
+
+
+def _hint(reason: str, line: str, at: int) -> str:
+    if _NOT_UTF8.search(line.partition("#")[0]):
+        return "; this is not UTF-8, so save the file as UTF-8"
+    if not (character := line[at : at + 1]).isascii():
+        return f"; column {at + 1} has a {unicodedata.name(character, 'strange character')}"
+    needs_quotes = reason in (
+        "Invalid value",
+        "Expected newline or end of document after a statement",
+    )
+    return "; text, addresses and prefixes go in straight quotes" * needs_quotes
 
 
 def _read(path: Path) -> bytes:

@@ -36,8 +36,8 @@ HOSTS = ("top-h1", "west-h1", "east-h1")
 GROUPS = ("239.1.0.1", "239.192.0.1")
 PATIENCE = 10.0
 
-_HOLD = {"hold_time": 6}
-"""Only this timer finds a one-way loss, so it must be well under the patience."""
+_HOLD = {"hold_time": 5}
+"""Only this timer finds a one-way loss. The far end may take a keepalive and a second longer."""
 _PAUSE = 0.02
 _PACKET = struct.Struct("!BI")
 

@@ -47,6 +47,7 @@ def test_shipped_files_are_valid(path):
             "bgp.neighbors[1].acept: unknown key; did you mean 'accept'?",
         ),
         (NODE, "asn = 65001", "", "asn: this key is required"),
+        (NODE, "asn = 65001", "asn =\u00a065001", "column 6 has a NO-BREAK SPACE"),
         (NODE, "asn = 65001", "asn = 1e3", "'1e3' is not an AS number"),
         (NODE, "asn = 65001", "asn = true", "asn: should be a valid integer"),
         (NODE, "asn = 65001", "asn = 23456", "placeholder"),
