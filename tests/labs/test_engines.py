@@ -6,6 +6,7 @@ import os
 import random
 import socket
 import subprocess
+import time
 from collections import Counter
 from contextlib import ExitStack
 from ipaddress import ip_address, ip_network
@@ -16,7 +17,7 @@ from scapy.layers.inet import IP, UDP, IPOption_NOP
 from scapy.layers.inet6 import IPv6
 
 from exacast.lab import namespaces
-from frmd.dataplane import counters, neighbors
+from frmd.dataplane import counters, ebpf, neighbors
 from frmd.dataplane.engines import start_engine
 from frmd.dataplane.model import Forwarder, LanCopy
 from frmd.dataplane.settings import TreeWiring, Wiring
@@ -477,3 +478,31 @@ def test_when_an_ebpf_table_is_full_sockets_decide_until_there_is_room(wires):
         engine.close()
 
     asyncio.run(scenario())
+
+
+def test_the_program_of_a_dead_frmd_stops_forwarding_when_its_lease_ends(wires, monkeypatch):
+    to = channel("239.200.0.1")
+    frame = (
+        multicast_mac(to.group) + THEIR_MAC + ETHERTYPES[4] + datagram("10.1.0.5", "239.200.0.1")
+    )
+
+    def copies_while_python_stands_still():
+        wires["lan1"].send(frame)
+        time.sleep(0.1)
+        return [port for port, *_ in observe(wires)].count(PORTS["lan2"])
+
+    async def scenario():
+        monkeypatch.setattr(ebpf, "_LEASE", 2.0)
+        engine = engine_for("ebpf")
+        engine.set_delivery(to, frozenset([PORTS["lan2"]]))
+        wires["lan1"].send(frame)  # the first of a flow needs us
+        await until(lambda: list(observe(wires)))
+        await asyncio.sleep(0.3)
+        list(observe(wires))
+        early = copies_while_python_stands_still()
+        time.sleep(2)
+        late = copies_while_python_stands_still()
+        engine.close()
+        return early, late
+
+    assert asyncio.run(scenario()) == (1, 0)
