@@ -8,7 +8,9 @@ BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard frmd/dataplane/bpf/*.[c
 demo: $(VENV)/.installed
 	$(BIN)/exacast demo
 
+# Labs start hundreds of processes, which would each compile the source if none may cache it.
 test: system-packages lint
+	$(BIN)/python -m compileall -q bgmp exabgp-plugins exacast frmd masc mcastlib migp
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-dev

@@ -5,9 +5,10 @@ connection just closes, we keep all that it has told us for that time. When it i
 says is held until it calls itself complete, and then replaces the old in one step.
 """
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Sequence
 
-from bgmp.updates import Complete, Operation
+from bgmp.updates import Complete, Operation, size
 from mcastlib.forwarding import Endpoint
 from mcastlib.timers import Timers
 
@@ -18,20 +19,23 @@ class Restarts:
         """One runs for each peer of which we keep what an earlier session said."""
         self._most_held = most_held
         self._held: dict[Endpoint, list[Operation]] = {}
+        self._sizes: Counter[Endpoint] = Counter()
 
     def begin(self, peer: Endpoint, until: float) -> None:
         """A peer that keeps failing gets no more time for it."""
         self._held.pop(peer, None)
+        del self._sizes[peer]
         if peer not in self.timers:
             self.timers.start(peer, until)
 
-    def hold(self, peer: Endpoint, operations: Iterable[Operation]) -> bool:
+    def hold(self, peer: Endpoint, operations: Sequence[Operation]) -> bool:
         """Says whether it is time to `end`."""
-        held = self._held.setdefault(peer, [])
-        start = len(held)
-        held += operations
-        return len(held) > self._most_held or any(isinstance(o, Complete) for o in held[start:])
+        self._held.setdefault(peer, []).extend(operations)
+        self._sizes[peer] += sum(max(1, size(each)) for each in operations)
+        complete = any(isinstance(each, Complete) for each in operations)
+        return complete or self._sizes[peer] > self._most_held
 
     def end(self, peer: Endpoint) -> list[Operation]:
         self.timers.stop(peer)
+        del self._sizes[peer]
         return self._held.pop(peer, [])

@@ -211,6 +211,8 @@ class Router:
         if peer in self._outbox:
             self.ways.peer_up(peer, identifier)
             self._apply(peer, said)
+            # It has discarded our poison reverse for the branches that it had yet to make again.
+            self._asked_to_repeat.add(peer)
 
     def _advance_repeats(self, now: float) -> None:
         """Each waits a while, so that a peer at its limit costs little."""

@@ -38,6 +38,7 @@ class _Running:
 
     def __init__(self, pid: int, child: subprocess.Popen[bytes] | None = None) -> None:
         self.pid = pid
+        self.adopted = child is None
         self._child = child
         self._fd = os.pidfd_open(pid)
         self._ended = asyncio.Event()
@@ -93,6 +94,7 @@ class Supervisor:
         self._waiting: set[Address] = set()
         self._listening: set[tuple[Address, int]] = set()
         """ExaBGP never closes a listener."""
+        self._listeners_wanted: set[tuple[Address, int]] = set()
         self._running: _Running | None = None
 
     @property
@@ -101,6 +103,8 @@ class Supervisor:
 
     def check_ports(self, config: NodeConfig, interfaces: Interfaces) -> None:
         """On a reload, ExaBGP would say nothing of a port that it cannot have."""
+        if self._running and self._running.adopted:  # we cannot tell its listeners from others'
+            return
         for address, port in _listeners(config, interfaces) - self._listening:
             family = socket.AF_INET if address.version == 4 else socket.AF_INET6
             try:
@@ -121,7 +125,8 @@ class Supervisor:
         for address in waiting - self._waiting:
             log.warning("BGP sessions from %s wait for an interface to have that address", address)
         self._waiting = waiting
-        self._listening |= _listeners(config, interfaces)
+        self._listeners_wanted = _listeners(config, interfaces)
+        self._listening |= self._listeners_wanted
         self._wanted = {
             each.address: exabgp_config.neighbor_block(
                 config.asn, config.router_id, config.bgp, each
@@ -188,6 +193,7 @@ class Supervisor:
         return None
 
     def _start(self) -> _Running:
+        self._listening = set(self._listeners_wanted)
         write_private(self._file, self._text.encode())
         try:
             user = pwd.getpwuid(os.getuid()).pw_name

@@ -52,7 +52,8 @@ class FrmService:
         """Streams that were sent with TTL 1, and when they last were."""
         self._settings = settings
         self._customers = config.frm_customers
-        self._misses = MissLimit(settings.max_misses, settings.max_flows)
+        self._misses = [MissLimit(settings.max_misses, settings.max_flows) for _ in range(2)]
+        """For our own senders, and for those whose packets we relay."""
         self._bgp = bgp
         self._resuming = resuming
         self._alarm = Alarm(self._advance)
@@ -146,7 +147,7 @@ class FrmService:
             self._wake()
 
     def _flow(self, key: FlowKey, size: int) -> Flow | None:
-        if not self._misses.allows(key.channel.source, self._alarm.now()):
+        if not self._misses[key.relayed].allows(key.channel.source, self._alarm.now()):
             return None
         flow = self.border.flow(key, size)
         self._wake()

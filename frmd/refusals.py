@@ -13,7 +13,7 @@ LIMITS = {
     "mld": ("too_many_groups", "too_many_sources", "queue_overflow"),
     "borders": ("too_many_groups",),
     "bgp": ("too_many_prefixes",),
-    "masc": ("too_many_records", "slow_peer"),
+    "masc": ("too_many_records", "lease_refused", "loan_refused", "slow_peer"),
     "bgmp": (
         "too_many_joins",
         "too_many_preferences",
@@ -21,6 +21,7 @@ LIMITS = {
         "too_wide",
         "slow_peer",
     ),
+    "node": ("http_refused",),
     "probes": ("probe_limited",),
 }
 """The counters that rise at a limit. Logging where they do would be a cost for each packet."""

@@ -21,7 +21,8 @@ def set_key(sock: socket.socket, key: bytes, peer: bytes | None = None) -> None:
 
 def bound(at: Endpoint, key: bytes | None) -> socket.socket:
     """A socket that signs for, and expects the key of, whomever it talks to."""
-    sock = socket.socket(socket.AF_INET if len(at.address) == 4 else socket.AF_INET6)
+    family = socket.AF_INET if len(at.address) == 4 else socket.AF_INET6
+    sock = socket.socket(family, proto=socket.IPPROTO_TCP)  # or asyncio leaves Nagle's delay on
     try:
         sock.setblocking(False)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

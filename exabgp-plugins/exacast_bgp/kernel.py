@@ -93,13 +93,19 @@ async def watch_links(on_gain: Callable[[], None], on_loss: Callable[[Address], 
 
 
 async def _watch_links(on_gain: Callable[[], None], on_loss: Callable[[Address], None]) -> None:
+    async def report(failed: set[int]) -> None:
+        for address in await dump("addr") if failed else ():
+            if address["index"] in failed:
+                on_loss(ip_address(address.get("local") or address.get("address")))
+
     async with AsyncIPRoute() as monitor:
         await monitor.bind(rtnl.RTMGRP_LINK | rtnl.RTMGRP_IPV4_IFADDR | rtnl.RTMGRP_IPV6_IFADDR)
+        failed = {link["index"] for link in await dump("link") if not link["flags"] & _IFF_RUNNING}
+        await report(failed)
         while True:
             async for message in monitor.get():
                 if message["event"] == "RTM_NEWLINK" and not message["flags"] & _IFF_RUNNING:
-                    for address in await dump("addr", index=message["index"]):
-                        on_loss(ip_address(address.get("local") or address.get("address")))
+                    await report({message["index"]})
                 elif message["event"] in ("RTM_NEWLINK", "RTM_NEWADDR"):
                     on_gain()
 

@@ -35,8 +35,7 @@ DROPS = {
     "no_route": "a copy for a forwarder to which the kernel has no route",
     "too_big_for_lan": "a copy larger than its LAN's MTU that may not be fragmented",
     "send_failed": "a copy that the kernel would not take, as on a full queue or a dead link",
-    "too_many_misses": "a new flow's packet kept from other domains, as its sender is past "
-    "max_misses",
+    "too_many_misses": "a new flow's packet that FRM did not carry, as max_misses was reached",
     "queue_overflow": "packets lost because the socket engine fell behind",
 }
 

@@ -65,7 +65,8 @@ class HeaderCache:
         self._room = settings.mtu - outer - UDP_HEADER
         self._stale: set[Channel] = set()
         self._last: tuple[object, Plan] | None = None
-        self._young: dict[Channel, None] = {}
+        self._of_source: dict[bytes, dict[Channel, None]] = {}
+        self._busiest = b""
         self._by_bit: dict[Shape, dict[int, set[Channel]]] = {}
 
     @property
@@ -76,11 +77,7 @@ class HeaderCache:
         """Headers for a packet of `size` bytes. The caller installs them."""
         self._counters["cache_miss"] += 1
         if channel not in self.plans:
-            if len(self.plans) >= self._settings.max_flows:
-                # Newcomers go first, so a spray of one-packet flows cannot push out a stream.
-                self._counters["cache_eviction"] += 1
-                self._remove(next(iter(self._young or self.plans)))
-            self._young[channel] = None
+            self._make_room(channel)
             for shape in self._by_bit:
                 self._index(shape, channel)
         self.plans[channel] = plan = self.plan(channel, size)
@@ -158,14 +155,25 @@ class HeaderCache:
                 self.changes[channel] = new.flow
 
     def retire(self, idle: Iterable[Channel]) -> None:
-        """Drop these flows. Those that outlive a call are the last to be evicted."""
+
         for channel in idle:
             self._remove(channel)
-        self._young.clear()
+
+    def _make_room(self, channel: Channel) -> None:
+        """The sender with most flows loses its newest, so a spray cannot push out a stream."""
+        sources = self._of_source
+        rivals = self._busiest, channel.source, next(reversed(sources), b"")
+        self._busiest = max(rivals, key=lambda source: len(sources.get(source, ())))
+        if len(self.plans) >= self._settings.max_flows:
+            self._counters["cache_eviction"] += 1
+            self._remove(next(reversed(sources[self._busiest])))
+        sources.setdefault(channel.source, {})[channel] = None
 
     def _remove(self, channel: Channel) -> None:
         del self.plans[channel]
-        self._young.pop(channel, None)
+        del self._of_source[channel.source][channel]
+        if not self._of_source[channel.source]:
+            del self._of_source[channel.source]
         self._stale.discard(channel)
         self.changes[channel] = None
         for shape, channels_at in self._by_bit.items():

@@ -170,11 +170,10 @@ class Peering:
                 self._notify(other, self.dialect.cease, now)
         self.actions.append(Send(link, frame(Type.OPEN, self.dialect.open())))
 
-    def lost(self, link: Hashable, now: float) -> None:
+    def lost(self, link: Hashable, now: float, by_us: bool = False) -> None:
         if connection := self._connections.get(link):
-            self._end(
-                connection, "the connection was closed", now, False, connection.restart_time or 0
-            )
+            restart_time = 0 if by_us else connection.restart_time or 0
+            self._end(connection, "the connection was closed", now, False, restart_time)
 
     def received(self, link: Hashable, data: bytes, now: float) -> None:
         if link in self._connections:

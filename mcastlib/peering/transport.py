@@ -140,6 +140,7 @@ class Transport:
                 link.transport.write(data)
                 if link.transport.get_write_buffer_size() > MOST_UNSENT:
                     self._counters["slow_peer"] += 1
+                    link.given_up = True
                     link.transport.abort()
             case machine.Close(_Link() as link):
                 stuck = link.transport.get_write_buffer_size()
@@ -198,7 +199,7 @@ class Transport:
 
     def _lost(self, link: "_Link") -> None:
         if peer := link.peer:
-            self._drive(peer, lambda now: peer.machine.lost(link, now))
+            self._drive(peer, lambda now: peer.machine.lost(link, now, link.given_up))
 
     def _adopt(self, link: "_Link", peer: Peer, dialled: bool) -> None:
         link.peer = peer
@@ -214,6 +215,7 @@ class _Link(asyncio.BufferedProtocol):
     def __init__(self, owner: Transport, peer: Peer | None = None) -> None:
         self.peer = peer
         self.opening = b""
+        self.given_up = False
         self._owner = owner
         self._buffer = bytearray(_READ_SIZE)
 
@@ -232,7 +234,8 @@ class _Link(asyncio.BufferedProtocol):
 
 
 def _bound(address: Address, port: int, peers: Sequence[Peer]) -> socket.socket:
-    sock = socket.socket(socket.AF_INET if address.version == 4 else socket.AF_INET6)
+    family = socket.AF_INET if address.version == 4 else socket.AF_INET6
+    sock = socket.socket(family, proto=socket.IPPROTO_TCP)  # or asyncio leaves Nagle's delay on
     try:
         sock.setblocking(False)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

@@ -21,6 +21,7 @@ from tests.support.forest import (
     GROUP,
     RANGE,
     SSM_GROUP,
+    Border,
     Forest,
     forwarder,
     host,
@@ -383,3 +384,20 @@ def test_the_joins_of_a_restarting_peer_stand_until_it_is_complete_or_late(comes
         router.receive(peer, [Complete()])
     forest.settle(2 * (comes_back == "never"))
     assert forest.send(A, GROUP).delivered == ({C: 1} if comes_back == "with the join" else {})
+
+
+def test_a_border_that_restarts_is_told_of_poison_reverse_again():
+    forest = joined(CHAIN, A, interest=only(D))
+    before = forest.borders[A].router._poisoned
+    forest.borders[B].router.peer_down(forwarder(A), keep_until=forest.now + 60)
+    forest.borders[A] = Border(A, {B: None}, {})
+    forest.borders[A].router.relearning = True
+    forest.sessions.clear()
+    forest.set_session(frozenset((A, B)), True)
+    forest.settle()
+    forest.route()
+    forest.want(A, GROUP, only(D))
+    forest.settle()
+    forest.borders[A].router.relearning = False
+    forest.settle(20)
+    assert forest.borders[A].router._poisoned == before != {}

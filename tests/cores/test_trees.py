@@ -4,6 +4,7 @@ import itertools
 import random
 from dataclasses import replace
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -144,15 +145,23 @@ def test_a_change_rebuilds_only_the_flows_that_it_bears_on():
     assert rebuilds(carrier_route([4, 3], groups[5:], epoch=2)) == 5
 
 
-def test_a_spray_of_new_flows_does_not_evict_a_stream():
+@pytest.mark.parametrize("sprayer", ["10.0.0.1", "10.0.0.66"], ids=["same", "other"])
+def test_a_spray_of_new_flows_does_not_evict_a_stream(sprayer):
     border = border_with(carrier_route([2], [G]), max_flows=3)
     border.caches[False].flow(FLOW, 100)
-    border.caches[False].retire([])
     for number in range(50):
-        border.caches[False].flow(channel(nth_group(number), "10.0.0.1"), 100)
+        border.caches[False].flow(channel(nth_group(number), sprayer), 100)
     assert FLOW in border.caches[False].plans
     assert len(border.caches[False].plans) == 3
     assert list(border.advance(1).flows.values()) == [None] * 48
+
+
+def test_a_newcomer_takes_its_room_from_the_sender_with_most_flows():
+    cache = border_with(carrier_route([2], [G]), max_flows=10).caches[False]
+    late = [channel(nth_group(number), "10.0.0.7") for number in range(3)]
+    for each in (*(channel(nth_group(number), "10.0.0.66") for number in range(10)), *late):
+        cache.flow(each, 100)
+    assert list(cache.plans)[7:] == late
 
 
 def hops_of(border):

@@ -42,13 +42,13 @@ def _udp_socket(family):
 
 def wait_for(condition, patience=20.0):
     """Poll until `condition` is true. A daemon that does not answer yet counts as false."""
-    deadline = time.monotonic() + patience
+    deadline, pause = time.monotonic() + patience, 0.02
     while True:
         with contextlib.suppress(Failure):
             if result := condition():
                 return result
         assert time.monotonic() < deadline, f"still false after {patience} s"
-        time.sleep(0.02)
+        time.sleep(pause := min(1.05 * pause, 0.1))
 
 
 def exacast(*arguments, **options):
