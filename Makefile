@@ -3,15 +3,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard frmd/dataplane/bpf/*.[ch])
 
-.PHONY: demo test lint format generated bench soak fuzz system-packages clean
+.PHONY: demo test test-all lint format generated bench soak fuzz system-packages clean
 
 demo: $(VENV)/.installed
 	$(BIN)/exacast demo
 
+test: SELECTION := -m "not thorough"
+
 # Labs start hundreds of processes, which would each compile the source if none may cache it.
-test: system-packages lint
+test test-all: system-packages lint
 	$(BIN)/python -m compileall -q bgmp exabgp-plugins exacast frmd masc mcastlib migp
-	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(SELECTION) $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

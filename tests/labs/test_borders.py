@@ -3,11 +3,11 @@
 import pytest
 
 from tests.support.figure1 import every_host_sends
-from tests.support.labs import ENGINES, Stream, collect, drain, fresh_group, lab_up
+from tests.support.labs import MAINLY_EBPF, Stream, collect, drain, fresh_group, lab_up
 from tests.support.takeover import FAULTS, fail, forwarder_of_site, mend
 
 
-@pytest.fixture(scope="module", params=ENGINES)
+@pytest.fixture(scope="module", params=MAINLY_EBPF)
 def bed(request):
     with lab_up("borders", request.param, bgp={"hold_time": 6}) as bed:
         yield bed

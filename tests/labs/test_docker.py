@@ -71,6 +71,7 @@ def test_the_shipped_lab_delivers_by_frm_and_bgmp_three_boots_running(engine):
             lab.assert_delivers(leased, "east", "west", "bgmp")
 
 
+@pytest.mark.thorough
 def test_a_dual_stack_lab_on_ebpf(engine, tmp_path):
     file = tmp_path / "lab.toml"
     file.write_text("ipv6 = true\n" + (ROOT / "conf/labs/triangle.toml").read_text())

@@ -9,7 +9,7 @@ from scapy.utils import wrpcap
 
 from exacast.lab import lifecycle
 from tests.support.labs import (
-    ENGINES,
+    MAINLY_EBPF,
     Stream,
     collect,
     drain,
@@ -27,7 +27,7 @@ DIAMOND = {
 }
 
 
-@pytest.fixture(scope="module", params=ENGINES)
+@pytest.fixture(scope="module", params=MAINLY_EBPF)
 def bed(request):
     with lab_up(DIAMOND, request.param) as bed:
         yield bed

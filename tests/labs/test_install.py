@@ -123,10 +123,13 @@ def test_the_units_capabilities_are_enough_and_doctor_names_one_that_is_missing(
         bed.run("west", "sh", "-c", "echo 0 > /proc/sys/net/ipv4/conf/lo/forwarding")
         with as_a_service(place, bed, capabilities) as path, bed.sender("west-h1") as sender:
             wait_for(lambda: control.ask(path, "members", group)["domains"])
-            for _ in range(3):
+
+            def kernel_has_forwarded():  # the first packets of a flow take the socket engine
                 sender.sendto(b"hello", (group, PORT))
                 assert collect(member, 1) == [b"hello"]
-            assert control.ask(path, "counters")["engines"]["ebpf"]["tunnel_out"]
+                return control.ask(path, "counters")["engines"]["ebpf"]["tunnel_out"]
+
+            wait_for(kernel_has_forwarded)
             assert control.request(path, {"doctor": {}})["findings"] == []
             other = subprocess.run(
                 [place / "env/bin/exacast", "show", "--socket", path],

@@ -5,7 +5,17 @@ from scapy.layers.l2 import Ether
 from scapy.utils import wrpcap
 
 from tests.support.figure1 import DOMAINS, every_host_sends
-from tests.support.labs import ENGINES, PORT, collect, drain, fresh_group, lab_up, read_ip, tshark
+from tests.support.labs import (
+    ENGINES,
+    MAINLY_EBPF,
+    PORT,
+    collect,
+    drain,
+    fresh_group,
+    lab_up,
+    read_ip,
+    tshark,
+)
 
 SIZES = {6: (1, 1316, 1452, 8000), 4: (1316, 1472)}
 
@@ -28,7 +38,7 @@ def test_exactly_once_over_an_ipv6_only_underlay(bed, family):
     assert (bed.counted_by("as3", bed.engine) - before)["lan_out"] > 0
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", MAINLY_EBPF)
 @pytest.mark.parametrize("underlay", ["ipv4", "ipv6", "both"])
 def test_exactly_once_across_and_beside_frr_and_bird(engine, underlay):
     domains = {

@@ -15,10 +15,10 @@ from tests.support.crowd import (
     join_all,
     report_all,
 )
-from tests.support.labs import Stream, fresh_group, lab_up, wait_for
+from tests.support.labs import Stream, fresh_group, lab_up, thorough, wait_for
 
 
-@pytest.mark.parametrize("kind", ["frr", "bird"])
+@pytest.mark.parametrize("kind", ["frr", thorough("bird")])
 def test_a_burst_of_5000_joins_and_leaves_spares_a_running_stream(kind):
     groups, running = [nth_group(number) for number in range(5000)], fresh_group()
     with lab_up(behind(kind), "ebpf") as bed, bed.member("many-h1", running) as member:

@@ -19,7 +19,7 @@ from mcastlib.host import join
 from tests.support.build import carrier_route, datagram, forwarder_of, packed
 from tests.support.floods import GROUPS_PER_HOST, flooded
 from tests.support.labs import (
-    ENGINES,
+    MAINLY_EBPF,
     PORT,
     Stream,
     collect,
@@ -39,7 +39,7 @@ STAR = {
 TUNNEL_PORT = 6244
 
 
-@pytest.fixture(scope="module", params=ENGINES)
+@pytest.fixture(scope="module", params=MAINLY_EBPF)
 def bed(request):
     """`far` has no daemon: the tests play its part."""
     with lab_up(STAR, request.param) as bed:

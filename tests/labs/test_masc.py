@@ -107,7 +107,8 @@ def test_the_commands(figure1):
         assert (result.returncode, words in result.stderr) == (status, True), result.stderr
     picture = run("show", "masc").stdout
     assert "AS65003's space" in picture
-    assert any({"#", "s"} <= set(row) for row in picture.splitlines() if row.startswith("["))
+    # The parent may hold several spaces, and chance decides in which each range lies.
+    assert {"#", "s"} <= set("".join(row for row in picture.splitlines() if row.startswith("[")))
 
 
 def test_a_sudden_shortage_borrows_from_the_parent_and_then_says_when(figure1):

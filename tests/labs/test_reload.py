@@ -11,7 +11,7 @@ import pytest
 from exacast.lab import lifecycle, nodes
 from mcastlib.errors import Failure
 from tests.support.labs import (
-    ENGINES,
+    MAINLY_EBPF,
     PORT,
     Stream,
     collect,
@@ -32,7 +32,7 @@ DOMAINS = {
 }
 
 
-@pytest.fixture(scope="module", params=ENGINES)
+@pytest.fixture(scope="module", params=MAINLY_EBPF)
 def bed(request):
     with lab_up(DOMAINS, request.param, frm={"linger": 60}) as bed:
         yield bed

@@ -14,7 +14,16 @@ from exacast.lab import convergence, lifecycle, nodes
 from exacast.lab.routers import ROUTERS
 from tests.support import DATA, ROOT, mrt
 from tests.support.feed import fed_sidecar, generated_trace
-from tests.support.labs import PORT, Stream, collect, drain, fresh_group, lab_up, wait_for
+from tests.support.labs import (
+    MAINLY_EBPF,
+    PORT,
+    Stream,
+    collect,
+    drain,
+    fresh_group,
+    lab_up,
+    wait_for,
+)
 
 
 @contextlib.contextmanager
@@ -79,7 +88,7 @@ def test_as_plain_transit_and_as_the_sidecars_router_at_both_ends(kind):
         assert bed.counted("west", "bgp")["session_lost"] == (0 if marks_its_refresh else 1)
 
 
-@pytest.mark.parametrize("engine", ["ebpf", "socket"])
+@pytest.mark.parametrize("engine", MAINLY_EBPF)
 def test_all_four_in_one_lab(engine):
     with lab_up("routers", engine) as bed, bgp_undisturbed(bed):
         all_to_all(bed)

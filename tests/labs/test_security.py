@@ -13,7 +13,7 @@ from tests.support import ROOT
 from tests.support.build import datagram, nth_group
 from tests.support.crowd import report_all
 from tests.support.labs import (
-    ENGINES,
+    MAINLY_EBPF,
     Stream,
     drain,
     fresh_group,
@@ -49,7 +49,7 @@ def test_forwarders_and_borders_talk_only_with_the_key():
         wait_for(lambda: bed.counted("other", "frm")["repairs"])
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", MAINLY_EBPF)
 def test_over_wireguard_a_stream_is_hidden_and_a_spoofed_neighbour_is_not_heard(engine, tmp_path):
     domains = {"a": {"asn": 65001}, "b": {"asn": 65002, "providers": ["a"]}}
     inner, group = {"a": "10.99.0.1", "b": "10.99.0.2"}, fresh_group()

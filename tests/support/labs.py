@@ -12,6 +12,7 @@ import time
 from collections import Counter
 from ipaddress import ip_address
 
+import pytest
 import tomli_w
 
 from exacast.lab import convergence, lifecycle, namespaces, nodes
@@ -24,6 +25,15 @@ from tests.support import ROOT
 
 PORT = 5004
 ENGINES = ["ebpf", "socket"]
+
+
+def thorough(*values):
+    """A case that only `make test-all` has time for."""
+    return pytest.param(*values, marks=pytest.mark.thorough)
+
+
+MAINLY_EBPF = ["ebpf", thorough("socket")]
+"""For tests of the control plane, in which the engines differ little."""
 
 _IP_MTU_DISCOVER, _PMTUDISC_DO, _SO_RCVBUFFORCE = 10, 2, 33
 _ETH_P_ALL = 3
