@@ -48,6 +48,7 @@ def measure(size: int) -> dict[str, float]:
         session.sendall(frame(Type.OPEN, Open(600, bytes(4)).encode()) + frame(Type.KEEPALIVE))
         wait_for(lambda: bed.ask("router", "status")["bgmp_peers_up"] == 2)
         pid = bed.ask("router", "status")["pid"]
+        lost = bed.counted("router", "bgmp")["session_lost"]
 
         memory, started = resident_mb(pid), time.perf_counter()
         session.sendall(b"".join(frame(Type.UPDATE, body) for body in joins))
@@ -60,7 +61,7 @@ def measure(size: int) -> dict[str, float]:
             for group in groups[:: size // 100]:
                 sender.sendto(b"", (str(ip_address(group)), PORT))
         wait_for(lambda: bed.counted_by("router", "ebpf")["no_route"] == 100)
-        assert bed.counted("router", "bgmp")["session_lost"] == 1
+        assert bed.counted("router", "bgmp")["session_lost"] == lost
         session.close()
     return {"seconds": seconds, "memory_mb": grown}
 
