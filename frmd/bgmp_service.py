@@ -80,8 +80,11 @@ class BgmpService:
         await self._transport.set_peers(list(peers.values()), self.settings.listen_port)
         self.peers, self._listed, self._half_applied = peers, listed, False
 
-    def close(self) -> None:
+    def leave_peers(self) -> None:
         self._transport.close()
+
+    def close(self) -> None:
+        self.leave_peers()
         self._alarm.cancel()
 
     @property

@@ -70,8 +70,11 @@ class MascService:
         self.advance()
         await self._transport.set_peers(list(self._neighbors), self.node.settings.listen_port)
 
-    def close(self) -> None:
+    def leave_peers(self) -> None:
         self._transport.close()
+
+    def close(self) -> None:
+        self.leave_peers()
         self._alarm.cancel()
         self._store.close()
 

@@ -142,7 +142,7 @@ class Flooder:
             raise _Refusal(Fault.CLAIM_LIFETIME_TOO_LONG)
         if record.is_hint and role >= Role.SIBLING and record.domain != self._asn:
             return None
-        entry = Entry(record, self._whose_space(neighbor, record))
+        entry = self._filed(record, self._whose_space(neighbor, record))
         if not self._cache.is_news(entry):
             return None
         if not self._has_antecedent(entry):
@@ -189,6 +189,13 @@ class Flooder:
         if not offers:
             raise _Refusal(Fault.NO_APPROPRIATE_PARENT_PREFIX)
         return min(offers, key=lambda each: (each[0], each[1].record.block.size))[1].under
+
+    def _filed(self, record: Record, under: int) -> Entry:
+        """Two parents that were apart may have offered one block, and a record does not say whose
+        it is about. What follows a record goes where we have filed that."""
+        others = self._parents if under in self._parents and record.role is not Role.PARENT else ()
+        entries = [Entry(record, parent) for parent in (under, *others)]
+        return next(filter(self._has_antecedent, entries), entries[0])
 
     def _ours_around(self, record: Record) -> list[Record]:
         return [

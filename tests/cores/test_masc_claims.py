@@ -204,6 +204,22 @@ def test_a_child_claims_from_whichever_parent_is_there():
         assert (world.believed(gone, ord("c")), world.complaints) == ([], [])
 
 
+@pytest.mark.parametrize("parent", "ab")
+def test_a_withdrawal_finds_its_prefix_when_two_parents_have_offered_one_block(parent):
+    world = Hierarchy([("c1", "internal", "c2"), ("c1", "parent", "a"), ("c1", "parent", "b")])
+
+    def hear(sender, kind, role, domain):
+        record = Record(kind, role, START, DAY, DAY, ord(domain), 9, block("239.192.0.0/24"))
+        world["c1"].receive(world.neighbor("c1", sender), record, START)
+
+    for each in "ab":
+        hear(each, Kind.PREFIX_MANAGED, Role.INTERNAL, each)
+    hear(parent, Kind.PREFIX_IN_USE, Role.CHILD, "c")
+    assert world.believed("c1", ord("c")) == [block("239.192.0.0/24")]
+    hear("c2", Kind.WITHDRAW, Role.INTERNAL, "c")
+    assert world.believed("c1", ord("c")) == []
+
+
 def test_two_nodes_of_a_domain_lease_apart_and_either_keeps_the_domains_space():
     links = [("b1", "internal", "b2"), ("b1", "parent", "a"), ("b2", "parent", "a")]
     world = Hierarchy([*links, ("f", "parent", "b1"), ("f", "parent", "b2")])

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from exacast.lab import lifecycle
+from exacast.lab import lifecycle, nodes
 from exacast.leases import Client, LeaseError
 from frmd import control, paths
 from tests.support.crashes import crash_and_check
@@ -191,7 +191,9 @@ def test_after_a_long_partition_the_losers_lease_holder_finds_out():
 
 def test_two_parents_two_borders_and_a_sibling_session_for_each_parent():
     child = {"providers": ["p", "q"], "masc": {"parents": ["p", "q"]}, "hosts": 0}
-    domains = {"p": {"asn": 65001, "peers": ["q"]}, "q": {"asn": 65002}}
+    # Or they could both win one range before their session is up, and its loss is no quiet affair.
+    low, high = ({"masc": {"exchange": f"239.{half}.0.0/15"}} for half in (192, 194))
+    domains = {"p": low | {"asn": 65001, "peers": ["q"]}, "q": high | {"asn": 65002}}
     domains |= {"c": child | {"asn": 65003, "borders": 2}, "d": child | {"asn": 65004}}
     with lab_up(domains, masc=POOL | {"wait": 1}, underlay="ipv6") as bed:
         before = client(bed, "d").alloc()
@@ -206,6 +208,11 @@ def test_two_parents_two_borders_and_a_sibling_session_for_each_parent():
         leases = [client(bed, node).alloc() for node in ("p", "q", "c", "c-b2", "d")]
         assert apart(lease.prefix for lease in [before, *leases])
         assert not any(bed.counted(node, "masc")["notification"] for node in "cd")
+        lifecycle.set_node(bed.lab, "c", "stop")
+        for protocol in ("MASC", "BGMP"):  # its farewell has left before its routes went
+            farewell = f"{protocol} with {bed.topology.borders['c'].forwarders[0]} is down: it said"
+            log = bed.lab.node_dir("c-b2") / nodes.LOG
+            wait_for(lambda log=log, words=farewell: log.read_text().count(words) == 2)
 
 
 def test_no_lease_is_lost_or_given_twice_across_kills(tmp_path):
