@@ -89,8 +89,10 @@ class Node:
             systemd.notify("STOPPING=1")
             await self._changing.acquire()
             # While there are routes, or peers would refuse our successor until their hold time.
-            for service in filter(None, (self._masc, self._multicast and self._multicast.bgmp)):
-                service.leave_peers()
+            if self._masc:
+                self._masc.leave_peers()
+            if self._multicast and self._multicast.bgmp:
+                self._multicast.bgmp.leave_peers()
             self._bgp.retract()
             await self._exabgp.stop()
 

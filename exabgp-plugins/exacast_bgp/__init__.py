@@ -9,6 +9,7 @@ Without I/O:
     routes          AS paths, routes and their attributes
     settings        the [bgp] section of a node's configuration
     speaker         the routing tables; `standalone` and `sidecar` are its two policies
+    graceful        graceful restart, ours and our neighbours'
     skim            passing over the routes that a sidecar has no use for
     events          ExaBGP's JSON, read into records; `path_attributes` checks a route's
     commands        ExaBGP's text commands, in an order that it cannot disturb

@@ -40,6 +40,10 @@ def refresh(peer: Address, safi: str) -> str:
     return f"neighbor {peer} announce route-refresh ipv{peer.version} {safi}"
 
 
+def end_of_rib(peer: Address, safi: str) -> str:
+    return f"neighbor {peer} announce eor ipv{peer.version} {safi}"
+
+
 def forget_advertised(peer: Address) -> str:
     """Without this, ExaBGP would open the next session with the routes of the last."""
     return f"neighbor {peer} clear adj-rib out"

@@ -20,11 +20,29 @@ class SessionChange:
     up: bool
     reason: str = ""
 
+    @property
+    def is_abrupt(self) -> bool:
+        """The connection broke, with no NOTIFICATION and not at our wish."""
+        return "closing connection" in self.reason
+
+
+@dataclass(frozen=True, slots=True)
+class Opened:
+    """What the neighbour's OPEN says of graceful restart."""
+
+    peer: Address
+    restart_time: int = 0
+    restarting: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class EndOfRib:
+    peer: Address
+    multicast: bool
+
 
 @dataclass(frozen=True, slots=True)
 class Update:
-    """An End-of-RIB marker is an update with nothing in it."""
-
     peer: Address
     announced: tuple[Route, ...] = ()
     withdrawn: tuple[Prefix, ...] = ()
@@ -70,7 +88,17 @@ class Edition:
     name: str
 
 
-Event = SessionChange | Update | RefreshMark | Ack | Established | Advertised | Edition
+Event = (
+    SessionChange
+    | Opened
+    | EndOfRib
+    | Update
+    | RefreshMark
+    | Ack
+    | Established
+    | Advertised
+    | Edition
+)
 
 
 class UnreadableEvent(Exception):
@@ -105,13 +133,20 @@ def _read_sessions(sessions: list[dict[str, Any]]) -> Established:
 
 
 def _read_json(event: dict[str, Any]) -> Event | None:
-    if event["type"] not in ("state", "update", "refresh"):
+    if event["type"] not in ("state", "open", "update", "refresh"):
         return None
     neighbor = event["neighbor"]
     peer = ip_address(neighbor["address"]["peer"])
     if neighbor.get("direction") == "send":
         return None
     match event["type"], neighbor:
+        case "open", {"open": {"capabilities": {"64": {"time": int(seconds)} as offer}}}:
+            forwards = bool(offer["address-family-flags"])  # a mere helper lists no family
+            return Opened(peer, seconds * forwards, bool(offer["restart-flags"]))
+        case "open", _:
+            return Opened(peer)
+        case "update", {"message": {"eor": {"afi": afi, "safi": "unicast" | "multicast" as safi}}}:
+            return EndOfRib(peer, safi == "multicast") if afi == f"ipv{peer.version}" else None
         case "update", {"message": message}:
             return _read_update(peer, message.get("update", {}), event.get("body"))
         case "state", {"state": "up" | "down" as state}:

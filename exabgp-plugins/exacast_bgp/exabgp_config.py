@@ -51,6 +51,8 @@ def neighbor_block(asn: int, router_id: Address, settings: BgpSettings, neighbor
         f"passive {str(neighbor.passive).lower()};",
         "adj-rib-in false;",
     ]
+    if settings.restart_time:  # its own would go before our routes
+        lines.append("manual-eor true;")
     if listens(settings, neighbor):
         lines.append(f"listen {settings.listen_port};")
     if neighbor.md5_key:
@@ -60,12 +62,12 @@ def neighbor_block(asn: int, router_id: Address, settings: BgpSettings, neighbor
     lines += [
         f"family {{ {_families(neighbor)} }}",
         # FRR answers a refresh only after its End-of-RIB, which it sends only with this second one.
-        "capability { route-refresh enable; graceful-restart 1; }",
+        f"capability {{ route-refresh enable; graceful-restart {settings.restart_time or 1}; }}",
         "api {",
         "    processes [ exacast ];",
         "    neighbor-changes;",
         # Only routes that are passed on need their bytes.
-        f"    receive {{ parsed; {'packets; consolidate; ' * standalone}update; refresh; }}",
+        f"    receive {{ parsed; {'packets; consolidate; ' * standalone}open; update; refresh; }}",
         "}",
     ]
     body = "".join(f"    {line}\n" for line in lines)

@@ -16,6 +16,7 @@ from collections.abc import Mapping, Sequence
 from exacast_bgp import commands
 from exacast_bgp.commands import CommandQueue
 from exacast_bgp.events import Ack, Advertised, Established, Event, RefreshMark, SessionChange
+from exacast_bgp.graceful import Deferral
 from exacast_bgp.speaker import Speaker
 from mcastlib.addresses import Address
 
@@ -28,7 +29,14 @@ log = logging.getLogger(__name__)
 
 
 class Recovery:
-    def __init__(self, speakers: Sequence[Speaker], queue: CommandQueue, owns_exabgp: bool) -> None:
+    def __init__(
+        self,
+        speakers: Sequence[Speaker],
+        queue: CommandQueue,
+        owns_exabgp: bool,
+        deferral: Deferral,
+    ) -> None:
+        self._deferral = deferral
         self._speakers = speakers
         self._queue = queue
         self._owns_exabgp = owns_exabgp
@@ -48,6 +56,7 @@ class Recovery:
         return isinstance(event, Ack) and self._can_refresh is None
 
     def note(self, event: Event | None, now: float) -> None:
+        self._deferral.note(event, now)
         match event:
             case Established(can_refresh):
                 self._can_refresh = can_refresh
@@ -69,10 +78,11 @@ class Recovery:
                 return False
             self._asked_at = now
             self._adopt_sessions(self._can_refresh)
+            self._deferral.heard_out(self._can_refresh.keys() - self._witnessed, now)
         for peer in [peer for peer, limit in self._limits.items() if now > self._asked_at + limit]:
             del self._limits[peer]
             self._start_over(peer)
-        return not self._limits and now >= self._earliest_end
+        return not self._limits and now >= self._earliest_end and self._deferral.is_over(now)
 
     def _adopt_sessions(self, can_refresh: Mapping[Address, bool]) -> None:
         for peer in can_refresh.keys() & self._speakers[0].sessions.keys() - self._witnessed:
@@ -83,11 +93,9 @@ class Recovery:
                 )
             if can_refresh[peer]:
                 self._limits[peer] = _SLOWEST_START
-                if (
-                    self._speakers[0].sessions[peer].group_routes
-                ):  # first, as its marks are not awaited
-                    self._queue.add(commands.refresh(peer, "multicast"))
-                self._queue.add(commands.refresh(peer, "unicast"))
+                # Unicast goes last, as only its marks are awaited.
+                for safi in reversed(self._speakers[0].sessions[peer].safis):
+                    self._queue.add(commands.refresh(peer, safi))
             else:
                 self._start_over(peer)
         # These sessions ended unseen. All that we have for them is still to be sent.

@@ -20,12 +20,15 @@ from exacast_bgp.commands import CommandQueue
 from exacast_bgp.events import (
     Ack,
     Edition,
+    EndOfRib,
     Event,
+    Opened,
     SessionChange,
     UnreadableEvent,
     Update,
     read_event,
 )
+from exacast_bgp.graceful import Deferral, Helper
 from exacast_bgp.recovery import Recovery
 from exacast_bgp.reloading import Reloader
 from exacast_bgp.sidecar import SidecarSpeaker
@@ -34,6 +37,7 @@ from exacast_bgp.speaker import Speaker
 from exacast_bgp.standalone import StandaloneSpeaker
 from mcastlib import logs
 from mcastlib.addresses import Address, Prefix
+from mcastlib.alarm import Alarm
 
 COUNTERS = {
     "invalid_route": "a route without ORIGIN or NEXT_HOP, or with AS 0 or a confederation's path",
@@ -61,7 +65,13 @@ class Router:
         self._skimmer = Skimmer() if skims else None
         self._owns_exabgp = settings.owns_exabgp
         self._queue = CommandQueue({border.address for border in settings.borders})
-        self._recovery: Recovery | None = Recovery(self._speakers, self._queue, self._owns_exabgp)
+        deferral = Deferral(self._speaker.sessions, time.monotonic() + settings.restart_time)
+        self._recovery: Recovery | None = Recovery(
+            self._speakers, self._queue, self._owns_exabgp, deferral
+        )
+        self._helper = Helper(self._speakers, settings.restart_time)
+        self._stale_alarm = Alarm(self._expire_stale_routes)
+        self._owed_end_of_rib: set[Address] = set()
         self._reloader = Reloader(self._command, lambda: self._queue.control_idle)
         self._recovered = asyncio.Event()
         self._kernel = kernel.KernelRoutes() if settings.kernel_routes else None
@@ -142,7 +152,7 @@ class Router:
                 self._queue.add(commands.teardown(peer))
         self._mrib.configure(settings)
         for peer in self._speaker.configure(settings):
-            for safi in ("unicast", "multicast")[: 1 + self._speaker.sessions[peer].group_routes]:
+            for safi in self._speaker.sessions[peer].safis:
                 self._queue.add(commands.refresh(peer, safi))
         for prefix, values in self._origins.items():
             self._speaker.originate(prefix, values)
@@ -164,6 +174,10 @@ class Router:
                     self._update(self._mrib, event.mrib)
             case SessionChange(peer) if peer in self._speaker.sessions:
                 self._session_changed(event)
+            case Opened():
+                self._helper.opened(event)
+            case EndOfRib():
+                self._helper.end_of_rib(event)
             case Edition(name):
                 self._reloader.shown = name
             case Ack(ok):
@@ -189,13 +203,13 @@ class Router:
         if change.up:
             log.info("the session with %s is up", change.peer)
             del self._heard[change.peer]
-            for speaker in self._speakers:
-                speaker.session_up(change.peer)
+            self._helper.session_up(change.peer, time.monotonic())
+            if self.configured.settings.restart_time:
+                self._owed_end_of_rib.add(change.peer)
         elif change.peer in self._speaker.received:
             log.warning("the session with %s is down: %s", change.peer, change.reason)
             self._counters["session_lost"] += 1
-            for speaker in self._speakers:
-                speaker.session_down(change.peer)
+            self._helper.session_down(change, time.monotonic())
             if self._owns_exabgp:
                 self._queue.add(commands.forget_advertised(change.peer))
 
@@ -203,8 +217,10 @@ class Router:
         if self._recovery and self._recovery.finished(time.monotonic()):
             self._recovery = None
             self._recovered.set()
+        self._stale_alarm.set(self._helper.timers.deadline)
         if self._recovery is None:
             self._spread_best_routes()
+            self._end_first_updates()
         speaker = self._mrib if self._mrib.exports else self._speaker
         if batch := self._queue.next_batch({} if self._recovery else speaker.exports, speaker.mrib):
             self._to_exabgp.write("".join(f"{command}\n" for command in batch).encode())
@@ -222,6 +238,19 @@ class Router:
                 self._skimmer.watch(prefix, route is not None)
         if self._has_news:
             self._news.set()
+
+    def _expire_stale_routes(self, now: float) -> None:
+        self._helper.advance(now)
+        self._news.set()
+        self._flush()
+
+    def _end_first_updates(self) -> None:
+        if any(each.exports or each.awaited for each in self._speakers):
+            return
+        for peer in self._owed_end_of_rib & self._speaker.received.keys():
+            for safi in reversed(self._speaker.sessions[peer].safis):
+                self._queue.add(commands.end_of_rib(peer, safi))
+        self._owed_end_of_rib.clear()
 
     def _note_sources(self, speaker: Speaker, prefixes: Iterable[Prefix]) -> None:
         for prefix in prefixes if self.configured.source_routes else ():
@@ -247,7 +276,7 @@ class Router:
             connected = None
             while True:
                 self._news.clear()
-                if connected != (connected := bool(self._speaker.received)):
+                if connected != (connected := bool(self._speaker.received or self._speaker.stale)):
                     writer.write(link.TO_DAEMON.encode(link.Connectivity(connected)))
                 await self._news.wait()
                 await self._report_changes(writer)
@@ -299,9 +328,11 @@ class Router:
 
     def _link_lost(self, local_address: Address) -> None:
         """End the sessions on a failed link now, rather than when their hold time is over."""
-        for peer in self._speaker.received:
-            if self._speaker.sessions[peer].local_address == local_address:
-                self._queue.add(commands.teardown(peer))
+        for peer, session in self._speaker.sessions.items():
+            if session.local_address == local_address:
+                self._helper.give_up(peer)
+                if peer in self._speaker.received:
+                    self._queue.add(commands.teardown(peer))
         self._flush()
 
     def _inspect(self, with_routes: bool) -> link.Inspection:

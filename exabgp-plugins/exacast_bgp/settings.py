@@ -72,6 +72,10 @@ class Session(TcpSession):
     """Exchange [group routes](masc.md#group-routes) and the multicast RIB, in the multicast SAFI.
     On an IPv6 session ExaBGP then offers every family that it knows."""
 
+    @property
+    def safis(self) -> tuple[str, ...]:
+        return ("unicast", "multicast") if self.group_routes else ("unicast",)
+
 
 class Neighbor(Session):
     """An external session."""
@@ -116,6 +120,8 @@ class BgpSettings(Section):
     """By default the first IPv4 forwarder or local address."""
     hold_time: Annotated[Count, Field(ge=3, le=0xFFFF)] = 90
     """How long a silent peer is given."""
+    restart_time: Annotated[Count, Field(ge=0, le=4095)] = 0
+    """Turns on [graceful restart](architecture.md#graceful-restart), for at most this long."""
     listen_port: Port = 179
     """The TCP port that we listen on."""
     kernel_routes: bool = False
@@ -157,6 +163,8 @@ class BgpSettings(Section):
             raise ValueError("a sidecar installs no unicast routes; drop kernel_routes")
         if not self.owns_exabgp and not self.routers:
             raise ValueError("with existing_exabgp_user, list its iBGP sessions as routers")
+        if not self.owns_exabgp and self.restart_time:
+            raise ValueError("restart_time is for an ExaBGP that frmd starts; drop it")
         for address, times in Counter(session.address for session in self.sessions).items():
             if times > 1:
                 raise ValueError(f"{address} is listed {times} times; keep one")

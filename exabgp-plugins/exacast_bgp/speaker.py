@@ -46,6 +46,8 @@ class Speaker(ABC):
         self.best: dict[Prefix, Route] = {}
         self.received: dict[Address, dict[Prefix, Route]] = {}
         """What each established session has sent and we kept."""
+        self.stale: dict[Address, dict[Prefix, Route]] = {}
+        """What a neighbour that restarts had sent before, and has not sent again."""
         self.advertised: dict[Address, dict[Prefix, PathAttributes | None]] = {}
         """What each established session holds from us. None stands for something unknown."""
         self.exports: dict[tuple[Address, Prefix], PathAttributes | None] = {}
@@ -81,6 +83,8 @@ class Speaker(ABC):
         sessions = {session.address: session for session in settings.sessions}
         for peer in self.received.keys() - sessions.keys():
             self.session_down(peer)
+        for peer in [peer for peer in self.stale if sessions.get(peer) != self.sessions[peer]]:
+            self.drop_stale(peer)
         changed = [peer for peer in self.received if sessions[peer] != self.sessions[peer]]
         self.sessions = sessions
         self._internal = {session.address for session in (*settings.borders, *settings.routers)}
@@ -139,13 +143,26 @@ class Speaker(ABC):
         for prefix in [*self.advertised[peer], *self._own, *self.best]:
             self._export(prefix, [peer])
 
-    def session_down(self, peer: Address) -> None:
+    def session_down(self, peer: Address, keep: bool = False) -> None:
+        """With `keep`, its routes stay in use until `drop_stale`."""
         if self.advertised.pop(peer, None) is None:
             return
         self.exports = {key: value for key, value in self.exports.items() if key[0] != peer}
         self.stray_params = {k: v for k, v in self.stray_params.items() if k[0] != peer}
-        for prefix in self.received.pop(peer):
+        routes = self.received.pop(peer)
+        if keep:
+            self.stale[peer] = routes
+            return
+        for prefix in routes:
             self._select(prefix)
+
+    def drop_stale(self, peer: Address, multicast: bool | None = None) -> None:
+        """All, or those that came in one SAFI."""
+        for prefix in list(self.stale.get(peer, ())):
+            if multicast in (None, self.mrib or prefix.is_multicast):
+                self.withdraw(peer, prefix)
+        if not self.stale.get(peer):
+            self.stale.pop(peer, None)
 
     def announce(self, route: Route) -> None:
         table = self.received.get(route.peer)
@@ -160,6 +177,7 @@ class Speaker(ABC):
             self.counters["too_many_prefixes"] += 1
         elif kept:
             table[kept.prefix] = kept
+            self.stale.get(route.peer, {}).pop(kept.prefix, None)
             self._select(kept.prefix)
         else:
             # It replaces what the neighbour said before, even though we cannot use it.
@@ -168,7 +186,8 @@ class Speaker(ABC):
 
     def withdraw(self, peer: Address, prefix: Prefix) -> None:
         self.stray_params.pop((peer, prefix), None)
-        if self.received.get(peer, {}).pop(prefix, None):
+        tables = self.received.get(peer, {}), self.stale.get(peer, {})
+        if any(table.pop(prefix, None) for table in tables):
             self._select(prefix)
 
     def best_is_carrier(self, prefix: Prefix) -> bool:
@@ -217,7 +236,8 @@ class Speaker(ABC):
                         self.stray_params[route.peer, route.prefix] = origin, code
 
     def _select(self, prefix: Prefix) -> None:
-        offers = [table[prefix] for table in self.received.values() if prefix in table]
+        tables = (*self.received.values(), *self.stale.values())
+        offers = [table[prefix] for table in tables if prefix in table]
         if prefix in self._own or prefix in self.awaited:
             offers = []
         best = self._best_of(offers) if offers else None

@@ -25,6 +25,7 @@ def node_config(topology: Topology, name: str, run_dir: Path, engine: EngineChoi
     bgp = {
         "router_id": str(addressing.router_id(border.number)),
         "hold_time": spec.bgp.hold_time,
+        **given(spec.bgp),
         "announce": list(map(str, announced)),
         **_sessions(topology, border),
     }

@@ -125,6 +125,7 @@ class Domain(Section):
 
 class LabBgp(Section):
     hold_time: Annotated[Count, Field(ge=3, le=0xFFFF)] = 9
+    restart_time: Annotated[Count, Field(ge=0, le=4095)] = 0
 
 
 class LabSpec(Section):

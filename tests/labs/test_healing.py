@@ -10,7 +10,7 @@ import pytest
 
 from exacast.lab import lifecycle, nodes
 from tests.support import soak
-from tests.support.labs import Stream, collect, wait_for
+from tests.support.labs import Stream, collect, lab_up, wait_for
 
 PATIENCE = 30
 """`make soak` holds each fault to 10 s. A test shares its machine."""
@@ -113,3 +113,32 @@ def test_every_order_of_sender_receiver_and_route_delivers(bed, order):
                     stack.enter_context(Stream(bed.sender("east-h1"), group)).let_run(5)
         arrived = [collect(member, 50, PATIENCE) for member in members]
     assert [len(set(each)) for each in arrived] == [50, 50]
+
+
+def test_with_graceful_restart_killing_exabgp_costs_no_packet_and_stale_routes_end():
+    domains = {
+        "west": {"asn": 65001, "providers": ["middle"]},
+        "middle": {"asn": 65002, "providers": ["core"], "hosts": 0},
+        "core": {"asn": 65003, "bgp": "frr", "multicast": False},
+        "east": {"asn": 65004, "providers": ["core"]},
+    }
+    group = soak.GROUPS[0]
+    with lab_up(domains, bgp={"restart_time": 60}) as bed, bed.member("east-h1", group) as member:
+        bed.await_members(group, ["east"])
+        with Stream(bed.sender("west-h1"), group) as stream:
+            stream.let_run(20)
+            os.kill(bed.ask("middle", "status")["exabgp_pid"], signal.SIGKILL)
+            wait_for(lambda: bed.counted("west", "bgp")["session_lost"])
+            bed.converge()
+            stream.let_run(200)
+        stream.assert_whole_at(member)
+        # It comes back without east's route, and says so long before the restart time is over.
+        lifecycle.set_node(bed.lab, "middle", "kill")
+        bed.edit("middle", lambda config: config["bgp"]["neighbors"].pop(_place_of(65003, config)))
+        assert bed.ask("west", "status")["carriers"] == 2
+        lifecycle.set_node(bed.lab, "middle", "start")
+        wait_for(lambda: bed.ask("west", "status")["carriers"] == 1)
+
+
+def _place_of(asn, config):
+    return [each["asn"] for each in config["bgp"]["neighbors"]].index(asn)
