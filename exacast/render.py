@@ -51,6 +51,21 @@ def fields(report: Report) -> None:
     _console.print(table)
 
 
+def simulation(report: Report) -> None:
+    fields({key: value for key, value in report.items() if not isinstance(value, list)})
+    line()
+    for title, rows in report.items():
+        if title != "notes" and isinstance(rows, list):
+            # A long series is thinned, so that its last row stays.
+            _table(title, [flat(row) for row in rows[:: -max(1, len(rows) // 12)][::-1]])
+    for note in report.get("notes", ()):
+        line(note)
+
+
+def flat(row: Report) -> Report:
+    return {key: value for key, value in row.items() if not isinstance(value, list)}
+
+
 def lab_status(report: Report) -> None:
     state = "converged" if report["converged"] else "not converged"
     line(f"Lab {report['name']} is up and {state}. Its files are in {report['directory']}.")

@@ -20,6 +20,7 @@ from pydantic import Field
 
 from frmd.control import Handler, Report
 from frmd.dataplane import counters
+from frmd.dataplane.held import Held
 from frmd.dataplane.model import Copy, LanCopy, TunnelCopy
 from frmd.frm import shim
 from frmd.frm.shim import Shim
@@ -172,12 +173,13 @@ class Prober:
         Returns whether any was for a LAN, and the reason for a copy that was not made.
         """
         model = self._model
-        kept = model.counters, model.unwanted, model.arrivals
+        kept = model.counters, model.unwanted, model.arrivals, model.held
+        model.held = Held()
         model.counters, model.unwanted, model.arrivals = (counted := Counter[str]()), set(), set()
         try:
             copies = decide()
         finally:
-            model.counters, model.unwanted, model.arrivals = kept
+            model.counters, model.unwanted, model.arrivals, model.held = kept
         for copy in copies:
             if isinstance(copy, TunnelCopy) and not self._send(
                 copy.to, shim.toggle_probe(copy.payload)

@@ -13,7 +13,8 @@ settings    the [masc] section of a node's configuration
 cache       the records that stand
 flooding    which records to take, and whom to tell
 level       one level of the hierarchy, as the cache shows it
-planner     the claim algorithm: what to claim, renew and give up
+planner     the paper's claim algorithm: what to claim, renew and give up
+thrift      our refinement of it
 claimant    claims under way: sending, losing, winning; and clashes
 leases      the allocation server's table; `demand` looks ahead
 node        all the above, joined. It does no I/O and reads no clock

@@ -10,9 +10,10 @@ from masc.blocks import Block, common
 from masc.cache import Cache, Entry
 from masc.flooding import Flooder
 from masc.level import Level, Seat
-from masc.planner import Claim, Demand, Holding, Plan, Planner
+from masc.planner import Claim, Demand, Holding, Plan
 from masc.records import PENDING, POOL, Kind, Record, Role
 from masc.settings import MascSettings
+from masc.thrift import ThriftyPlanner
 from mcastlib.timers import NEVER
 
 COUNTERS = {
@@ -63,14 +64,16 @@ class Claimant:
             if any(part.without(managed) for part in self._cache.standing(held)):
                 self._flooder.originate(replace(held.record, kind=Kind.PREFIX_MANAGED), held.under)
 
-    def provide(self, level: Level, holdings: list[Holding], demand: Demand, now: float) -> None:
-        """Claim, renew, drain and release, as the demand asks."""
+    def provide(
+        self, level: Level, holdings: list[Holding], demand: Demand, shared: bool, now: float
+    ) -> None:
+        """Claim, renew, drain and release, as the demand asks. Others claim from `shared` space."""
         unusable = [each.block for each in holdings if each.draining or each.closed]
         reachable = {POOL, self.seat.asn}
         reachable |= {each.asn for each in self._flooder.up if each.role is Role.PARENT}
         shorter = self._shorter(level)
         refused = [denial.block for denial in level.denials if denial not in shorter]
-        self.plan = plan = Planner(
+        self.plan = plan = ThriftyPlanner(
             self._settings,
             self._rng,
             math.ceil(now),
@@ -88,7 +91,7 @@ class Claimant:
         if plan.hint:
             self._hint(level, sorted(reachable - {POOL, self.seat.asn}), refused, now)
         if not plan.short:
-            self._release(level, holdings, now)
+            self._release(level, holdings, shared, now)
         claims = [plan.growth] if plan.growth else []
         claims += [
             renewal
@@ -154,13 +157,14 @@ class Claimant:
             record = replace(entry.record, timestamp=timestamp, lifetime=left, holdtime=left)
             self._flooder.originate(replace(record, block=block, deprecated=True), entry.under)
 
-    def _release(self, level: Level, holdings: list[Holding], now: float) -> None:
+    def _release(self, level: Level, holdings: list[Holding], shared: bool, now: float) -> None:
         claimed = [entry.record.block for entry in level.claims]
         for (block, entry), holding in zip(level.pieces, holdings, strict=True):
             # A child that had not heard of the draining has had time to show its claim.
             known = now >= entry.record.timestamp + self._settings.wait + self._settings.clock_skew
             idle = not holding.used and not holding.closed and not common([block], claimed)
-            if holding.draining and known and idle and (last := level.last_held(block)):
+            ripe = holding.draining and idle and (known or not shared)
+            if ripe and (last := level.last_held(block)):
                 log.info("%s is released", block)
                 self._withdraw(last, block, like=last.record)
 

@@ -111,12 +111,16 @@ class Leases:
         self._ground = ground
         return [holding._replace(free=tuple(self._free[holding.block])) for holding in holdings]
 
-    def find(self, family: int, size: int, until: int, now: float) -> tuple[Block, int] | None:
+    def find(
+        self, family: int, size: int, until: int, now: float, long: bool = False
+    ) -> tuple[Block, int] | None:
         """A free block, and how near to `until` it can be leased."""
 
         def merit(holding: Holding) -> tuple[bool, int, int]:
-            # The soonest to expire that will do, which keeps short leases out of long prefixes.
-            return holding.draining, max(0, until - holding.expires), holding.expires
+            # Long leases fill the largest prefix, so that small ones can empty. Others take the
+            # soonest to expire that will do, which keeps them out of long prefixes.
+            rank = -holding.block.size if long else holding.expires
+            return holding.draining, max(0, until - holding.expires), rank
 
         for holding in sorted(self._holdings.values(), key=merit):
             usable = holding.block.family == family and not holding.closed and holding.expires > now

@@ -173,7 +173,9 @@ class Node:
             else:
                 holdings, demand = self._of_children(level, levels[seat._replace(role=Role.CHILD)])
             self.holdings[seat] = holdings
-            self._claimants[seat].provide(level, holdings, demand, now)
+            self._claimants[seat].provide(
+                level, holdings, demand, seat.role is not self.lease_role, now
+            )
 
     def _of_children(self, upper: Level, lower: Level) -> tuple[list[Holding], Demand]:
         entries = lower.own + lower.rivals
@@ -185,10 +187,11 @@ class Node:
             and not self.cache.is_void(entry)
         ]
         taken = [block for entry in entries for block in self.cache.occupied_by(entry)]
+        tenants = tuple(taken)
         # A child cannot claim again what it has withdrawn.
         taken += [each.block for hint in hints for each in self.cache.withdrawals(hint.holder)]
         holdings = [h._replace(free=tuple(h.block.without(taken))) for h in upper.holdings(False)]
-        return holdings, Demand(tuple(hint.record.block.size for hint in hints))
+        return holdings, Demand(tuple(hint.record.block.size for hint in hints), tenants=tenants)
 
     def _keep_leased_space(self, now: float) -> None:
         """A leaf that has gained a child takes at once the blocks that it has leases in."""

@@ -3,6 +3,8 @@
 A domain that is short of space doubles a prefix if it would then be 75% full. Otherwise it claims
 a second, just large enough. With two that cannot be doubled, it claims one for all its needs, and
 the old ones drain. A new prefix is the start of a random one of the largest free blocks.
+
+Nodes run the refinement in `thrift`.
 """
 
 import random
@@ -13,8 +15,8 @@ from typing import NamedTuple
 from masc.blocks import Block, round_up, total
 from masc.settings import MascTuning
 
-_DOUBLE_AT = 0.75
-_ACTIVE_PREFIXES = 2
+DOUBLE_AT = 0.75
+ACTIVE_PREFIXES = 2
 _RENEWALS_IN_A_TERM = 8
 
 
@@ -49,6 +51,8 @@ class Demand(NamedTuple):
     """How many more addresses will be in use by the time that a claim is won."""
     brief: int = 0
     """How much of the use and of the blocks is for short leases."""
+    tenants: tuple[Block, ...] = ()
+    """The prefixes and claims of our children."""
 
 
 class Claim(NamedTuple):
@@ -106,8 +110,7 @@ class Planner:
             return plan
         plan.growth = self._growth(wanted)
         if plan.growth is None:
-            # Room to spare is not worth a hint so large that the parent cannot meet it.
-            plan.hint = max(self._lacks_block(wanted) or self._extra(wanted), self.tuning.min_space)
+            plan.hint = self._hint(wanted)
         while plan.growth is None and wanted:  # one that cannot be met must not starve the rest
             wanted = [size for size in wanted if size < wanted[-1]]
             plan.growth = None if self._suffices(wanted) else self._growth(wanted)
@@ -120,7 +123,9 @@ class Planner:
 
     def _need(self, wanted: list[int]) -> int:
         foreseen = self._used + sum(wanted)
-        ahead = max(foreseen + self.demand.expected, foreseen / self.tuning.grow_at)
+        # Children keep room to spare of their own.
+        margin = 1 if self.demand.tenants else self.tuning.grow_at
+        ahead = max(foreseen + self.demand.expected, foreseen / margin)
         return max(self.tuning.min_space, round(ahead))
 
     def _lacks_block(self, wanted: list[int]) -> int:
@@ -135,34 +140,45 @@ class Planner:
         lacking = self._need(wanted) - self._size
         return round_up(max(lacking, self._lacks_block(wanted), self.tuning.min_space))
 
+    def _hint(self, wanted: list[int]) -> int:
+        # Room to spare is not worth a hint so large that the parent cannot meet it.
+        return max(self._lacks_block(wanted) or self._extra(wanted), self.tuning.min_space)
+
     def _growth(self, wanted: list[int]) -> Claim | None:
+        return self._best_growth(wanted) or self._any_growth(wanted)
+
+    def _best_growth(self, wanted: list[int]) -> Claim | None:
         need, extra = self._need(wanted), self._extra(wanted)
-        least = max(self._lacks_block(wanted), 1)
-        doublings = [(claim, added) for claim, added in self._doublings() if added >= least]
-        for doubled, added in doublings:
-            if _DOUBLE_AT <= need / (self._size + added) <= 1:
+        for doubled, added in self._doublings(wanted):
+            if DOUBLE_AT <= need / (self._size + added) <= 1:
                 return doubled
-        if len(self._active) >= _ACTIVE_PREFIXES:
-            claim = self._fresh(round_up(max(need, extra, self._size)), self.tuning.long_claim)
-        else:
-            claim = self._fresh(extra, self._term(self._size))
-        # The paper has no answer for crowded space. Any growth is better than none.
-        claim = claim or next((doubled for doubled, _ in doublings), None)
-        while claim is None and extra >= max(least, self.tuning.min_space):
-            claim = self._fresh(extra, self._term(self._size))
-            extra //= 2
+        if len(self._active) >= ACTIVE_PREFIXES:
+            return self._fresh(round_up(max(need, extra, self._size)), self.tuning.long_claim)
+        return self._fresh(extra, self._term(self._size))
+
+    def _any_growth(self, wanted: list[int]) -> Claim | None:
+        """The paper has no answer for crowded space."""
+        claim, size = next((each for each, _ in self._doublings(wanted)), None), self._extra(wanted)
+        while claim is None and size >= max(self._lacks_block(wanted), self.tuning.min_space):
+            claim = self._fresh(size, self._term(self._size))
+            size //= 2
         return claim
 
-    def _doublings(self) -> Iterator[tuple[Claim, int]]:
-        """Each that is possible, smallest first, with the addresses that it would add."""
+    def _doublings(self, wanted: list[int]) -> Iterator[tuple[Claim, int]]:
+        """Each that is possible and of use, smallest first, with the addresses that it adds."""
         ours = [holding.block for holding in self._active]
         for holding in reversed(self._active):
-            doubled = holding.block.resized(2 * holding.block.size)
-            for offer in self._lasting_offers():
-                if doubled.size <= self.largest_claim and not doubled.without(offer.vacant):
-                    end = max(holding.expires, self.now + self._term_of(holding))
-                    claim = Claim(offer.under, doubled, int(min(end, offer.expires)))
-                    yield claim, total(doubled.without(ours))
+            if doubled := self._enlarged(holding, 2 * holding.block.size):
+                added = total(doubled.block.without(ours))
+                if added >= max(self._lacks_block(wanted), 1):
+                    yield doubled, added
+
+    def _enlarged(self, holding: Holding, size: int) -> Claim | None:
+        block, end = holding.block.resized(size), self.now + self._term_of(holding)
+        for offer in self._lasting_offers():
+            if size <= self.largest_claim and not block.without(offer.vacant):
+                return Claim(offer.under, block, int(min(max(holding.expires, end), offer.expires)))
+        return None
 
     def _fresh(self, size: int, term: int) -> Claim | None:
         ours = [holding.block for holding in self._active]
@@ -175,11 +191,14 @@ class Planner:
         }
         longest = max((claim.expires - self.now for claim in free.values()), default=0)
         lasting = [block for block, c in free.items() if c.expires - self.now >= longest / 2]
-        if chosen := pick(lasting, size, self.rng):
+        if chosen := self._pick(lasting, size):
             return next(c for block, c in free.items() if block.covers(chosen))._replace(
                 block=chosen
             )
         return None
+
+    def _pick(self, free: list[Block], size: int) -> Block | None:
+        return pick(free, size, self.rng)
 
     def _lasting_offers(self) -> list[Offer]:
         return [offer for offer in self.offers if offer.expires > self.now + 2 * self.tuning.wait]
@@ -208,25 +227,14 @@ class Planner:
 
     def _outgrown(self) -> list[Block]:
         """The old prefixes, once one has been won that is as large as all of them."""
-        if len(self._active) > _ACTIVE_PREFIXES and 2 * self._active[0].block.size >= self._size:
+        if len(self._active) > ACTIVE_PREFIXES and 2 * self._active[0].block.size >= self._size:
             newcomer, *rest = self._active
             if newcomer.used + sum(each.used for each in rest) <= newcomer.block.size:
                 return [each.block for each in rest]
         return []
 
     def _surplus(self) -> list[Block]:
-        """An empty prefix, or half of one, that we can well do without."""
-        wanted = sorted(self.demand.blocks)
-        if wanted:
-            return []
-        spare = self._size - max(2 * (self._all_used + self.demand.expected), self._need(wanted))
-        for holding in reversed(self._active):
-            halves = (
-                holding.block.halves[::-1] if holding.block.size > self.tuning.min_space else ()
-            )
-            for block in (holding.block, *halves):
-                if block.size <= spare and not block.without(holding.free):
-                    return [block]
+        """What we can do without. The paper gives up only what it has outgrown."""
         return []
 
 

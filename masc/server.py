@@ -30,7 +30,7 @@ def check_size(node: Node, family: int, size: int) -> None:
 
 def grant(node: Node, family: int, size: int, seconds: int, long: bool, now: float) -> Lease | None:
     """From our own space, for as much of the time as that space lasts."""
-    found = node.leases.find(family, size, math.ceil(now) + seconds, now)
+    found = node.leases.find(family, size, math.ceil(now) + seconds, now, long)
     return Lease(*found, long) if found else None
 
 

@@ -89,8 +89,11 @@ class MascTuning(Section):
     """That of any other: a day."""
     min_space: Annotated[Count, Field(ge=1)] = 256
     """The least that we hold or claim, a power of two."""
-    grow_at: Annotated[Number, Field(ge=0.1, le=1)] = 0.9
-    """The share in use at which we claim more."""
+    grow_at: Annotated[Number, Field(ge=0.1, le=1)] = 0.95
+    """The share that is leased at which we claim more."""
+    compact: bool = True
+    """Give up a prefix that children use, if they fit into the rest. Their groups there must move
+    before it expires."""
     child_limit: Annotated[Count, Field(ge=0)] = 1 << 16
     """What each child may hold and claim."""
     loan_limit: Annotated[Count, Field(ge=0)] = 256

@@ -76,6 +76,8 @@ class Flow:
     """The largest packet that would, under the smallest headers that can carry this tree."""
     domains: int = 0
     """The member domains on the tree."""
+    ready: bool = True
+    """If not, its first headers are still being built."""
 
 
 @dataclass(slots=True)

@@ -2,6 +2,7 @@
 
     model           where a packet goes, given the tables; no I/O
     trees           its part for BGMP
+    held            packets that wait for a large tree's headers
     counters        the name and meaning of each count and drop
     sockets         the model behind packet sockets and `tunnel_socket`s
     bpf/            the same decisions in C, at tc ingress

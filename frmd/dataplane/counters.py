@@ -36,7 +36,7 @@ DROPS = {
     "too_big_for_lan": "a copy larger than its LAN's MTU that may not be fragmented",
     "send_failed": "a copy that the kernel would not take, as on a full queue or a dead link",
     "too_many_misses": "a new flow's packet that FRM did not carry, as max_misses was reached",
-    "queue_overflow": "packets lost because the socket engine fell behind",
+    "queue_overflow": "packets lost because the socket engine, or building headers, fell behind",
 }
 
 NAMES = (*TRAFFIC, *DROPS)

@@ -216,14 +216,15 @@ class EbpfEngine(SocketEngine):
         return list(addresses.union(self.model.trees.peers if self.model.trees else ()))
 
     def _on_miss(self, key: FlowKey, size: int) -> Flow | None:
-        if flow := self._flow_source(key, size):
+        if (flow := self._flow_source(key, size)) and flow.ready:
             # Mirrored after this batch of packets, or the kernel would overtake those still queued.
             self._loop.call_soon(self._mirror_flow, key)
         return flow
 
     def _mirror_flow(self, key: FlowKey) -> None:
+        flow = self.model.flows.get(key)
         if not self._closed:
-            self._flows.set(key, self.model.flows.get(key))
+            self._flows.set(key, flow if flow and flow.ready else None)
 
     def _check_overflow(self) -> None:
         lacking = self._deliveries.missing or self._senders.missing or self._stops.missing

@@ -4,9 +4,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
+from frmd.dataplane.held import Held, Waiting
 from frmd.dataplane.trees import Trees
 from frmd.frm import shim
-from frmd.frm.hashing import edge_hashes
+from frmd.frm.edges import Edges
 from frmd.frm.policy import GroupPolicy
 from frmd.frm.shim import BadShim, Shim
 from mcastlib import packets
@@ -114,6 +115,7 @@ class Forwarder:
         self.forwarding: set[int] = set()
         """The LANs on which we are the forwarder."""
         self.flows: dict[FlowKey, Flow] = {}
+        self.held = Held()
         self.usage: dict[FlowKey, Usage] = defaultdict(Usage)
         self.stops: set[NeighborChannel] = set()
         self.unwanted: set[NeighborChannel] = set()
@@ -144,21 +146,30 @@ class Forwarder:
         else:
             self.deliveries[channel] = targets
 
-    def set_flow(self, key: FlowKey, flow: Flow | None) -> None:
+    def set_flow(self, key: FlowKey, flow: Flow | None) -> list[Copy]:
+        """Returns the copies of the packets that have waited for it."""
+        waited, copies = self.held.take(key), list[Copy]()
         if flow is None:
             self.flows.pop(key, None)
             self.usage.pop(key, None)
-        else:
-            self.flows[key] = flow
+            self.counters.update("queue_overflow" for _ in waited)
+            return copies
+        self.flows[key] = flow
+        for origin, sequence, sender, packet in waited:
+            if tunnels := _away_from(sender, flow):
+                self._account(key, flow, len(packet), len(tunnels))
+                copies += _down_trees(tunnels, origin, sequence, packet)
+            else:
+                self.counters["no_members"] += 1
+        return copies
 
     def set_stop(self, stream: NeighborChannel, stopped: bool) -> None:
         (self.stops.add if stopped else self.stops.discard)(stream)
 
     def set_transit(self, transit: Transit) -> None:
         self._senders = transit.senders
-        self._edges = [
-            (hop, edge_hashes(self._asn, hop.asn, shim.MAX_HASHES)) for hop in transit.next_hops
-        ]
+        self._next_hops = {hop.asn: hop for hop in transit.next_hops}
+        self._edges = Edges(self._asn, list(self._next_hops))
 
     def rootward(self, group: bytes) -> Rootward | None:
         """None if the group is FRM's."""
@@ -188,11 +199,11 @@ class Forwarder:
 
     def originate(self, channel: Channel, packet: bytes, lan: int | None = None) -> list[Copy]:
         """The copies of a packet that starts here: on a LAN, or else as a probe of ours."""
-        inside, flow = self._targets_of(channel) - {lan}, _NO_FLOW
+        inside, key, flow = self._targets_of(channel) - {lan}, FlowKey(channel), _NO_FLOW
         root = self.rootward(channel.group)
         if root is None or root.also_frm:
-            flow = self._flow(key := FlowKey(channel), len(packet))
-            if lan is not None and key in self.flows:
+            flow = self._flow(key, len(packet))
+            if lan is not None and flow.ready and key in self.flows:
                 self._account(key, flow, len(packet), len(flow.tunnels))
         else:
             inside = _lans_among(inside)
@@ -200,10 +211,12 @@ class Forwarder:
             self.trees.onward(channel, Course.UP, None, root.parent) if self.trees and root else {}
         )
         peers = self._passable(named, TREE_HOP_LIMIT, channel)
-        if not (inside or flow.tunnels or named):
+        if flow.ready and not (inside or flow.tunnels or named):
             return self._drop("no_members")
 
         self._sequence = sequence = (self._sequence + 1) & _SEQUENCE_MASK
+        if not flow.ready:
+            self._hold(key, Waiting(self._asn, sequence, 0, packet))
         copies = _to_peers(peers, Shim(self._asn, TREE_HOP_LIMIT, sequence=sequence), packet)
         return copies + self._deliver(
             inside, flow.tunnels, self._asn, sequence, channel.group, packet
@@ -281,19 +294,17 @@ class Forwarder:
         return peers
 
     def _carry(self, head: Shim, sender: Sender, channel: Channel, packet: bytes) -> list[Copy]:
-        named = [hop for hop, hashes in self._edges if head.names(hashes)] if head.tree else []
-        named = [hop for hop in named if hop.asn != sender.asn]
+        asns = self._edges.named(head.tree, head.hash_count) if head.tree else ()
+        named = [self._next_hops[asn] for asn in asns if asn != sender.asn]
         hops = [hop for hop in named if self._may_pass(head, sender, hop, channel)]
         inside, key, relay = self._targets_of(channel), FlowKey(channel, relayed=True), _NO_FLOW
         if sender.asn == self._asn:  # another border of ours, which has served the rest itself
             inside = _lans_among(inside)
         elif self._relays:
             relay = self._flow(key, len(packet))
-        # A customer that has sent us the packet needs it back only for those behind it.
-        tunnels = [
-            t for t in relay.tunnels if t.asn != sender.asn or len(t.header) > shim.FIXED_SIZE
-        ]
-        if not (named or inside or tunnels):
+        tunnels = _away_from(sender.asn, relay)
+        wanted = inside or tunnels or not relay.ready
+        if not (named or wanted):
             if len(self.unwanted) < UNWANTED_CAPACITY:
                 self.unwanted.add(NeighborChannel(sender.asn, channel))
             return self._drop("unwanted")
@@ -306,12 +317,14 @@ class Forwarder:
 
         onward = {leaf: head.onward(leaf).encode() + packet for leaf in {hop.leaf for hop in hops}}
         copies: list[Copy] = [TunnelCopy(hop.endpoint, onward[hop.leaf]) for hop in hops]
-        if not (inside or tunnels):
+        if not wanted:
             return copies
         if not self.seen.admit(Sighting(head.sequence, head.origin)):
             return copies + self._drop("duplicate")
         if tunnels:
             self._account(key, relay, len(packet), len(tunnels))
+        elif not relay.ready:
+            self._hold(key, Waiting(head.origin, head.sequence, sender.asn, packet))
         return copies + self._deliver(
             inside, tunnels, head.origin, head.sequence, channel.group, packet
         )
@@ -334,10 +347,11 @@ class Forwarder:
                 copies.append(LanCopy(target, group, packet))
             else:
                 self.counters["not_forwarder"] += 1
-        copies += [
-            TunnelCopy(to, shim.stamp(head, origin, sequence) + packet) for _, to, head in tunnels
-        ]
-        return copies
+        return copies + _down_trees(tunnels, origin, sequence, packet)
+
+    def _hold(self, key: FlowKey, waiting: Waiting) -> None:
+        if not self.held.add(key, waiting):
+            self.counters["queue_overflow"] += 1
 
     def _targets_of(self, channel: Channel) -> Targets:
         targets = self.deliveries.get(channel)
@@ -376,6 +390,15 @@ class Forwarder:
     def _drop(self, reason: str) -> list[Copy]:
         self.counters[reason] += 1
         return []
+
+
+def _away_from(sender: int, flow: Flow) -> list[Tunnel]:
+    """A customer that has sent us the packet needs it back only for those behind it."""
+    return [t for t in flow.tunnels if t.asn != sender or len(t.header) > shim.FIXED_SIZE]
+
+
+def _down_trees(tunnels: Iterable[Tunnel], origin: int, sequence: int, packet: bytes) -> list[Copy]:
+    return [TunnelCopy(to, shim.stamp(head, origin, sequence) + packet) for _, to, head in tunnels]
 
 
 def _lans_among(targets: Targets) -> Targets:

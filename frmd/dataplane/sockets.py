@@ -93,7 +93,7 @@ class SocketEngine:
         self._forward_until[lan] = until
 
     def set_flow(self, key: FlowKey, flow: Flow | None) -> None:
-        self.model.set_flow(key, flow)
+        self._send(self.model.set_flow(key, flow))
 
     def set_stop(self, stream: NeighborChannel, stopped: bool) -> None:
         self.model.set_stop(stream, stopped)

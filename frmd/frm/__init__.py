@@ -18,9 +18,11 @@ What others want:
 
 Sending and carrying:
     tree           member paths packed into headers
+    planning       a group's members, found and made into headers step by step
     cache          the headers of active flows, rebuilt exactly when they go stale
     misses         how often a new flow may have them built
     transit        the neighbours whose edges we test, and whom we accept packets from
+    edges          testing them
     policy         the groups that may cross to and from each neighbour
     stops          asking the previous hop to stop an unwanted stream
     accounting     what our senders have sent, by group

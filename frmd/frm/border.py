@@ -9,9 +9,10 @@ from exacast_bgp.attributes import FrmValues
 from exacast_bgp.routes import CarrierRoute
 from frmd.frm import cache, directory, repair, stops
 from frmd.frm.advertiser import Advertiser
-from frmd.frm.cache import HeaderCache, Plan
+from frmd.frm.cache import HeaderCache
 from frmd.frm.directory import Carrier, Directory
 from frmd.frm.messages import Fetch, Message, Reason, Refused, Stop
+from frmd.frm.planning import Plan
 from frmd.frm.policy import GroupPolicy
 from frmd.frm.settings import FrmSettings
 from frmd.frm.transit import TransitTable

@@ -2,19 +2,20 @@
 
 An entry is rebuilt when a change in the directory touches it, and at no other time. The data
 plane swaps old headers for new, so a running stream never falls back to the slow path.
+
+A tree of over some 500 members takes several turns, between which other flows are served.
 """
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 
-from frmd.frm import shim, tree
-from frmd.frm.directory import Carrier, Directory, items_of, one_per_domain
+from frmd.frm.directory import Carrier, Directory, items_of
 from frmd.frm.index import Shape
+from frmd.frm.planning import Plan, Planner, Steps
 from frmd.frm.settings import FrmSettings
 from mcastlib.addresses import Channel
-from mcastlib.forwarding import Flow, Tunnel
-from mcastlib.packets import UDP_HEADER, header_size
+from mcastlib.forwarding import Flow
 
 COUNTERS = {
     "cache_miss": "a flow's first packet, or one larger than its headers were sized for",
@@ -22,24 +23,12 @@ COUNTERS = {
     "cache_eviction": "a flow pushed out by a new one at max_flows",
 }
 
-_SMALLEST_USEFUL_FILTER = 16
-"""With less room than this, two fragments cost less than the extra headers would."""
-_PATHS_PER_TURN = 500
+_WORK_PER_TURN = 2500
+_WORK_OF_A_FLOW = 5
+_BUILT_AT_ONCE = 8
+"""Each holds a part of its tree. Others wait in line."""
 _INDEXED_SHAPES = 8
 _FLIPS_PER_TEST = 100  # looked up in about the time that testing one flow takes
-
-
-@dataclass(frozen=True, slots=True)
-class Plan:
-    """One flow's tree, and what it was made from."""
-
-    size: int
-    """The packet size that its headers leave room for, if any can."""
-    crossed: frozenset[int]
-    """Every AS on the path of a carrier that wants the flow, with or without FRM."""
-    paths: tuple[tree.Path, ...]
-    branches: tuple[tree.Branch, ...]
-    flow: Flow
 
 
 class HeaderCache:
@@ -55,74 +44,45 @@ class HeaderCache:
         self.plans: dict[Channel, Plan] = {}
         self.changes: dict[Channel, Flow | None] = {}
         """What the data plane has yet to be told. None removes a flow."""
-        self._serves = serves
-        self._first_number = first_number
+        self._planner = Planner(settings, directory, serves, first_number)
         self._settings = settings
-        self._directory = directory
         self._counters = counters
-        self._encoder = tree.Encoder(settings.tree_false_positives)
-        outer = max(header_size(endpoint.address) for endpoint in settings.endpoints.values())
-        self._room = settings.mtu - outer - UDP_HEADER
         self._stale: set[Channel] = set()
-        self._last: tuple[object, Plan] | None = None
+        self._building: dict[Channel, Steps] = {}
+        self._turns = itertools.count()
+        self._work = 0
         self._of_source: dict[bytes, dict[Channel, None]] = {}
         self._busiest = b""
         self._by_bit: dict[Shape, dict[int, set[Channel]]] = {}
 
     @property
     def pending(self) -> bool:
-        return bool(self._stale or self.changes)
+        return bool(self._stale or self._building or self.changes)
 
     def flow(self, channel: Channel, size: int) -> Flow:
-        """Headers for a packet of `size` bytes. The caller installs them."""
+        """Headers for a packet of `size` bytes. The caller installs them. If they take long, it
+        gets the old ones, or a flow that is not ready, and the new ones among `changes`."""
         self._counters["cache_miss"] += 1
         if channel not in self.plans:
             self._make_room(channel)
             for shape in self._by_bit:
                 self._index(shape, channel)
-        self.plans[channel] = plan = self.plan(channel, size)
-        self._stale.discard(channel)
+            self.plans[channel] = Plan(size, Flow(ready=False))
+        if channel not in self._building:
+            self._start(channel, size)
         self.changes.pop(channel, None)
-        return plan.flow
+        return self.plans[channel].flow
 
     def plan(self, channel: Channel, size: int) -> Plan:
-        """The tree as it would be now. Nothing is stored."""
-        matches = self._directory.matching(channel)
-        served = frozenset(each for each in matches if self._serves(channel, each))
-        recipe = (frozenset(matches), served, size)
-        if self._last is None or self._last[0] != recipe:  # a group's senders mostly share one
-            self._last = recipe, self._build(matches, one_per_domain(served), size)
-        return self._last[1]
-
-    def _build(self, matches: list[Carrier], members: list[Carrier], size: int) -> Plan:
-        directory, encoder = self._directory, self._encoder
-        paths = tuple(sorted(map(directory.frm_hops, members)))
-        crossed = frozenset(asn for match in matches for asn in match.hops)
-        if not paths:
-            return Plan(size, crossed, paths, (), Flow())
-
-        largest = self._settings.max_tree_filter
-        room = self._room - shim.FIXED_SIZE
-        least = max(
-            encoder.size_for(max(map(len, paths)) - 1), min(largest, _SMALLEST_USEFUL_FILTER)
-        )
-        budget = min(largest, room - size) if room - size >= least else largest
-        branches = tuple(tree.pack(paths, encoder.capacity(budget)))
-        tunnels = tuple(
-            Tunnel(
-                branch.first_hop,
-                directory.forwarder(branch.first_hop),
-                encoder.encode(branch, 0, number & 0xFFFF).encode(),
-            )
-            for number, branch in enumerate(branches, self._first_number)
-        )
-        fits = self._room - max(len(tunnel.header) for tunnel in tunnels)
-        flow = Flow(tunnels, fits, could_fit=max(fits, room - least), domains=len(paths))
-        return Plan(size, crossed, paths, branches, flow)
+        """The tree as it would be now, however long that takes. Nothing is stored."""
+        steps = self._planner.steps(channel, size)
+        while (plan := self._take_turn(steps)) is None:
+            pass
+        return plan
 
     def carrier_changed(self, old: Carrier | None, new: Carrier | None) -> None:
         """Mark the flows that this change of the directory bears on."""
-        self._last = None
+        self._planner.directory_changed()
         if old and new and old.routed_like(new):
             suspects: Iterable[Channel] = self.plans
             flipped = old.bits ^ new.bits if old.shape == new.shape else None
@@ -131,6 +91,7 @@ class HeaderCache:
             self._stale.update(c for c in suspects if old.wants(c) != new.wants(c))
             return
         # The domain may also have begun or ceased to be a hop on the way to others.
+        self._stale.update(self._building)
         origins = {carrier.origin for carrier in (old, new) if carrier}
         self._stale.update(
             channel
@@ -144,20 +105,48 @@ class HeaderCache:
 
     def refresh(self) -> None:
         """Rebuild stale flows, but only so many that timers and packets get their turn."""
-        work = 0
-        while self._stale and work < _PATHS_PER_TURN:
+        self._work, overtaken = 0, self._stale.intersection(self._building)
+        self._stale -= overtaken  # each is finished first, or churn could starve it
+        while self._stale and self._work < _WORK_PER_TURN:
             channel = self._stale.pop()
-            old = self.plans[channel]
-            self.plans[channel] = new = self.plan(channel, old.size)
             self._counters["cache_rebuild"] += 1
-            work += 1 + len(new.paths)
-            if new.flow != old.flow:
-                self.changes[channel] = new.flow
+            self._start(channel, self.plans[channel].size)
+        self._stale |= overtaken
+        if foremost := list(itertools.islice(self._building, _BUILT_AT_ONCE)):
+            channel = foremost[next(self._turns) % len(foremost)]
+            if plan := self._take_turn(self._building[channel]):
+                del self._building[channel]
+                self._store(channel, plan)
 
     def retire(self, idle: Iterable[Channel]) -> None:
-
         for channel in idle:
             self._remove(channel)
+
+    def _start(self, channel: Channel, size: int) -> None:
+        self._stale.discard(channel)
+        steps = self._planner.steps(channel, size)
+        if plan := self._take_turn(steps):
+            self._store(channel, plan)
+        elif len(self._building) < _BUILT_AT_ONCE:
+            self._building[channel] = steps
+        else:
+            self._building[channel] = self._planner.steps(channel, size)
+
+    def _take_turn(self, steps: Steps) -> Plan | None:
+        self._work += _WORK_OF_A_FLOW
+        end = self._work + _WORK_PER_TURN
+        try:
+            while self._work < end:
+                self._work += next(steps)
+        except StopIteration as finished:
+            plan: Plan = finished.value
+            return plan
+        return None
+
+    def _store(self, channel: Channel, plan: Plan) -> None:
+        if plan.flow != self.plans[channel].flow:
+            self.changes[channel] = plan.flow
+        self.plans[channel] = plan
 
     def _make_room(self, channel: Channel) -> None:
         """The sender with most flows loses its newest, so a spray cannot push out a stream."""
@@ -175,6 +164,7 @@ class HeaderCache:
         if not self._of_source[channel.source]:
             del self._of_source[channel.source]
         self._stale.discard(channel)
+        self._building.pop(channel, None)
         self.changes[channel] = None
         for shape, channels_at in self._by_bit.items():
             for position in _positions(shape, channel):

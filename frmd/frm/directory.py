@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from ipaddress import ip_address
 
@@ -104,7 +104,7 @@ def one_per_domain(carriers: Iterable[Carrier]) -> list[Carrier]:
     by_origin: dict[int, list[Carrier]] = {}
     for carrier in carriers:
         by_origin.setdefault(carrier.origin, []).append(carrier)
-    return [_nearest(its_own) for its_own in by_origin.values()]
+    return [nearest(its_own) for its_own in by_origin.values()]
 
 
 class Directory:
@@ -129,7 +129,7 @@ class Directory:
         return asn in self._by_origin
 
     def forwarder(self, asn: int) -> Endpoint:
-        return _nearest(self._reachable(asn)).param.forwarder
+        return nearest(self._reachable(asn)).param.forwarder
 
     def forwarders(self, asn: int) -> set[Endpoint]:
         return {carrier.param.forwarder for carrier in self._reachable(asn)}
@@ -143,8 +143,12 @@ class Directory:
         return tuple(asn for asn in hops or carrier.hops if (asn, family) in in_family)
 
     def matching(self, channel: Channel) -> list[Carrier]:
-        prefixes = {prefix for item in items_of(channel) for prefix in self._index.matching(item)}
-        return [self.carriers[prefix] for prefix in prefixes]
+        return list(dict.fromkeys(self.search(channel)))
+
+    def search(self, channel: Channel) -> Iterator[Carrier]:
+        """The same one by one, some twice. The directory may change meanwhile."""
+        for item in sorted(items_of(channel)):
+            yield from filter(None, map(self.carriers.get, self._index.matching(item)))
 
     def update(self, prefix: Prefix, route: CarrierRoute | None) -> None:
         """Take the best route to `prefix`; None if there is none with FRM attributes.
@@ -256,5 +260,5 @@ class Directory:
             self._index.add(prefix, new.version.hash_count, new.bits)
 
 
-def _nearest(carriers: Iterable[Carrier]) -> Carrier:
+def nearest(carriers: Iterable[Carrier]) -> Carrier:
     return min(carriers, key=lambda c: (len(c.hops), c.param.forwarder, c.prefix.prefixlen))

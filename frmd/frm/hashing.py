@@ -5,6 +5,8 @@ be cheaper, but in filters this small it costs more false positives than we aim 
 """
 
 import struct
+from array import array
+from collections.abc import Iterable
 
 from mmh3 import mmh3_32_uintdigest as _murmur
 
@@ -26,6 +28,11 @@ def group_positions(item: bytes, hash_count: int, bits: int) -> list[int]:
 def edge_hashes(from_asn: int, to_asn: int, hash_count: int) -> list[int]:
     item = _EDGE.pack(from_asn, to_asn)
     return [_murmur(item, seed) for seed in range(hash_count)]
+
+
+def edge_column(from_asn: int, to_asns: Iterable[int], seed: int) -> "array[int]":
+    """One hash of many edges."""
+    return array("I", [_murmur(_EDGE.pack(from_asn, to_asn), seed) for to_asn in to_asns])
 
 
 def edge_position(edge_hash: int, bits: int) -> int:

@@ -4,10 +4,8 @@ docs/wire-formats.md has the layout. dataplane/bpf/forward.c reads and writes th
 """
 
 import struct
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from frmd.frm.hashing import edge_position
 from mcastlib.packets import checksum
 
 FIXED_SIZE = 20
@@ -53,10 +51,10 @@ class Shim(NamedTuple):
         """The shim at the start of `data`, if it passes the guards that need no other state."""
         if len(data) < FIXED_SIZE:
             raise BadShim("malformed_shim")
-        first, _, high, kind, hop_limit, number, origin, sequence = _FIXED.unpack_from(data)
+        first, _, _, kind, hop_limit, number, origin, sequence = _FIXED.unpack_from(data)
         if kind not in (_FOR_FRM, _FOR_BGMP):
             raise BadShim("unknown_version")
-        size = FIXED_SIZE + 4 * (high << 4 | first & 0x0F)
+        size = FIXED_SIZE + filter_size(data)
         if len(data) < size or (kind == _FOR_BGMP and size > FIXED_SIZE):
             raise BadShim("malformed_shim")
         header = data[:size]
@@ -69,20 +67,15 @@ class Shim(NamedTuple):
             raise BadShim("overfull_filter")
         return cls(origin, hop_limit, number, hash_count, tree, sequence, kind == _FOR_BGMP)
 
-    def names(self, edge_hashes: Sequence[int]) -> bool:
-        """Whether the filter holds the edge with these hashes."""
-        tree, bits = self.tree, len(self.tree) * 8
-        for edge_hash in edge_hashes[: self.hash_count]:
-            position = edge_position(edge_hash, bits)
-            if not tree[position >> 3] & 0x80 >> (position & 7):
-                return False
-        return True
-
     def onward(self, leaf: bool) -> "Shim":
         """The shim for the next domain."""
         if leaf:
             return Shim(self.origin, self.hop_limit - 1, self.number, sequence=self.sequence)
         return self._replace(hop_limit=self.hop_limit - 1)
+
+
+def filter_size(data: bytes) -> int:
+    return 4 * (data[3] << 4 | data[0] & 0x0F)
 
 
 def is_for_bgmp(data: bytes) -> bool:
@@ -96,7 +89,7 @@ def is_probing(data: bytes) -> bool:
 
 def toggle_probe(data: bytes) -> bytes:
     """A packet as a probe, or a probe as a packet. A wrong checksum stays wrong."""
-    size = FIXED_SIZE + 4 * (data[3] << 4 | data[0] & 0x0F)
+    size = FIXED_SIZE + filter_size(data)
     toggled = data[:4] + bytes([data[4] ^ _PROBE]) + data[5:size]
     return (_sealed(toggled) if _sealed(data[:size]) == data[:size] else toggled) + data[size:]
 

@@ -7,18 +7,24 @@ to a member, and every member is reached along its own.
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from bitarray import bitarray
 
 from frmd.frm import shim
 from frmd.frm.hashing import edge_hashes, edge_position
+from frmd.frm.settings import FrmSettings
 from frmd.frm.shim import Shim
+from mcastlib.forwarding import Flow, Tunnel
+from mcastlib.packets import UDP_HEADER, header_size
 
 Path = tuple[int, ...]
 """FRM domains from the source's first hop to a member."""
 Edge = tuple[int, int]
+
+_SMALLEST_USEFUL_FILTER = 16
+"""With less room than this, two fragments cost less than the extra headers would."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,13 +71,37 @@ class Encoder:
             hash_count -= 1
 
 
+class Sizer:
+    """Fits headers to the tunnel MTU. `depth` is the length of a tree's longest path."""
+
+    def __init__(self, settings: FrmSettings) -> None:
+        self.encoder = Encoder(settings.tree_false_positives)
+        self._largest = settings.max_tree_filter
+        outer = max(header_size(endpoint.address) for endpoint in settings.endpoints.values())
+        self._room = settings.mtu - outer - UDP_HEADER
+
+    def capacity(self, size: int, depth: int) -> int:
+        """The edges in each header in front of a packet of `size` bytes."""
+        spare = self._room - shim.FIXED_SIZE - size
+        fits = spare >= self._least_filter(depth)
+        return self.encoder.capacity(min(self._largest, spare) if fits else self._largest)
+
+    def flow(self, tunnels: Sequence[Tunnel], depth: int, domains: int) -> Flow:
+        fits = self._room - max(len(tunnel.header) for tunnel in tunnels)
+        could_fit = self._room - shim.FIXED_SIZE - self._least_filter(depth)
+        return Flow(tuple(tunnels), fits, max(fits, could_fit), domains)
+
+    def _least_filter(self, depth: int) -> int:
+        return max(self.encoder.size_for(depth - 1), min(self._largest, _SMALLEST_USEFUL_FILTER))
+
+
 def pack(paths: Iterable[Path], capacity: int) -> Iterator[Branch]:
-    """Split the paths into branches of at most `capacity` edges; a longer path goes alone.
+    """Split sorted paths into branches of at most `capacity` edges; a longer path goes alone.
 
     Sorted paths are a depth-first walk, so a branch holds neighbouring subtrees, and only the way
     to the place where it was cut is travelled by the next branch too.
     """
-    for first_hop, behind in itertools.groupby(sorted(paths), key=lambda path: path[0]):
+    for first_hop, behind in itertools.groupby(paths, key=lambda path: path[0]):
         edges: set[Edge] = set()
         depth = 0
         for path in behind:

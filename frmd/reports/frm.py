@@ -8,8 +8,8 @@ from frmd import forwarder_link, probes
 from frmd.control import Report
 from frmd.dataplane import counters
 from frmd.frm import border, shim
-from frmd.frm.cache import Plan
 from frmd.frm.directory import Carrier, one_per_domain
+from frmd.frm.planning import Plan
 from frmd.frm.settings import FrmSettings
 from frmd.frm_service import FrmService
 from frmd.reports import counter_sections

@@ -3,13 +3,17 @@
 import itertools
 import random
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from frmd.dataplane import held
+from frmd.dataplane.model import Forwarder
+from frmd.frm import cache as cache_module
 from frmd.frm.border import Border
-from frmd.frm.hashing import edge_hashes
+from frmd.frm.edges import Edges
 from frmd.frm.misses import MissLimit
 from frmd.frm.shim import Shim
 from frmd.frm.tree import Branch, Encoder, pack
@@ -17,6 +21,7 @@ from tests.support.build import (
     carrier_of,
     carrier_route,
     channel,
+    datagram,
     forwarder_of,
     frm_settings,
     nth_group,
@@ -57,7 +62,7 @@ def test_an_as_without_frm_is_no_hop():
 
 @given(st.lists(paths, min_size=1, max_size=30), st.integers(1, 12))
 def test_every_path_lies_whole_in_one_branch_within_capacity(members, capacity):
-    branches = list(pack(members, capacity))
+    branches = list(pack(sorted(members), capacity))
     for path in members:
         edges = set(itertools.pairwise(path))
         assert any(
@@ -71,7 +76,8 @@ def test_every_path_lies_whole_in_one_branch_within_capacity(members, capacity):
 def test_our_own_headers_pass_every_guard(count, rate, base):
     edges = frozenset((base, base + n) for n in range(1, count + 1))
     header = Shim.decode(Encoder(rate).encode(Branch(base, edges, 2), 1, 0).encode())
-    assert all(header.names(edge_hashes(*edge, 15)) for edge in edges)
+    neighbors = [to for _, to in edges]
+    assert Edges(base, neighbors).named(header.tree, header.hash_count) == neighbors
 
 
 def test_the_papers_header_capacity_and_its_false_positives():
@@ -79,7 +85,7 @@ def test_the_papers_header_capacity_and_its_false_positives():
     assert encoder.capacity(100) == 83
     header = encoder.encode(Branch(1, frozenset((1, n) for n in range(83)), 2), 1, 0)
     assert (len(header.tree), header.hash_count) == (100, 7)
-    assert 100 < sum(header.names(edge_hashes(2, n, 7)) for n in range(20_000)) < 320
+    assert 100 < len(Edges(2, range(20_000)).named(header.tree, 7)) < 320
 
 
 def wide_tree():
@@ -125,6 +131,47 @@ def test_the_cache_is_never_stale(seed):
         border.route_changed(route.prefix, route if rng.random() < 0.85 else None, epoch)
         installed |= {key.channel: flow for key, flow in border.advance(epoch).flows.items()}
         assert installed == {c: border.caches[False].plan(c, 100).flow for c in installed}
+
+
+@given(st.integers(0, 1 << 32))
+def test_trees_that_are_built_over_several_turns_come_right_whatever_changes_meanwhile(seed):
+    rng, border = random.Random(seed), border_with(max_tree_filter=8)
+    cache, installed = border.caches[False], {}
+    with mock.patch.multiple(cache_module, _WORK_PER_TURN=3, _BUILT_AT_ONCE=2):
+        for epoch in range(40):
+            hops = rng.sample(range(2, 9), rng.randint(1, 3))
+            route = carrier_route(hops, rng.sample([G, nth_group(1)], rng.randrange(3)), epoch)
+            border.route_changed(route.prefix, route if rng.random() < 0.8 else None, epoch)
+            if (
+                new := channel(rng.choice([G, nth_group(1)]), f"10.0.0.{epoch % 4}")
+            ) not in installed:
+                installed[new] = cache.flow(new, 100)
+            installed |= {key.channel: flow for key, flow in border.advance(epoch).flows.items()}
+        while cache.pending:
+            installed |= {key.channel: flow for key, flow in border.advance(40).flows.items()}
+    assert installed == {c: cache.plan(c, 100).flow for c in installed}
+
+
+def test_a_huge_groups_first_packets_wait_for_it_and_other_groups_do_not():
+    small = nth_group(1)
+    members = (carrier_route([2, n], [G]) for n in range(3, 2003))
+    border = border_with(carrier_route([2], [small]), *members)
+    model = Forwarder(1, border.flow, border.policy, False, 0)
+
+    def send(group):
+        return model.originate(channel(group, "10.0.0.1"), datagram("10.0.0.1", group))
+
+    assert not any(send(G) for _ in range(held.MOST_OF_A_FLOW + 3))
+    assert len(send(small)) == 1
+    turns = 1
+    while not (flows := border.advance(1).flows):
+        turns += 1
+    ((key, flow),) = flows.items()
+    copies = model.set_flow(key, flow)
+    assert (turns > 2, flow.domains, +model.counters) == (True, 2000, {"queue_overflow": 3})
+    sequences = [Shim.decode(copy.payload).sequence for copy in copies]
+    assert sequences == [n + 1 for n in range(held.MOST_OF_A_FLOW) for _ in flow.tunnels]
+    assert len(send(G)) == len(flow.tunnels)
 
 
 def test_a_change_rebuilds_only_the_flows_that_it_bears_on():

@@ -11,6 +11,7 @@ from scapy.utils import checksum
 
 from exacast_bgp.attributes import MalformedAttribute, Param, Segment, decode_flips, encode_flips
 from frmd.frm import hashing, shim
+from frmd.frm.edges import Edges
 from frmd.frm.shim import BadShim, Shim
 from frmd.frm.tree import Branch, Encoder
 from mcastlib.forwarding import Endpoint
@@ -114,7 +115,8 @@ def test_shim_vector():
     wire = shim.stamp(header.encode(), 65001, 0x0102030405060708)
     assert wire == bytes.fromhex(SHIM_HEX)
     assert int.from_bytes(wire[1:3]) == checksum(wire[:1] + b"\0\0" + wire[3:])
-    assert Shim.decode(wire).names(hashing.edge_hashes(65002, 65004, 15))
+    read = Shim.decode(wire)
+    assert Edges(65002, [65003, 65004]).named(read.tree, read.hash_count) == [65004]
 
 
 def test_the_reserved_byte_extends_the_length():
