@@ -86,7 +86,7 @@ def timed(work, times=1):
 
 
 def lookup(border):
-    """The scan is as quick as Python can: one position at a time, and the next only if it is set."""
+    """The scan is a quick one: it tests one position, and the others only if that is set."""
     filters = [(carrier.bits, carrier) for carrier in border.directory.carriers.values()]
     channel, (first, *rest) = flow(_FEW).channel.any_source, positions(_FEW)
 

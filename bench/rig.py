@@ -50,7 +50,6 @@ class Rig(contextlib.ExitStack):
             run("ip", *(f"link set dev {name} up" for name in ("in", *self.outs)))
             self._wire = self.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
             self._wire.bind(("in", 0))
-            self._statistics = self.enter_context(Path("/proc/thread-self/net/dev").open("rb", 0))
             # Or the far end would spend longer on a multicast copy than on a tunnelled one.
             chain = (
                 'chain {0} {{ type filter hook ingress device "{0}" priority 0; policy drop; }}\n'
@@ -75,8 +74,8 @@ class Rig(contextlib.ExitStack):
 
     def delivered(self):
         """The frames that have reached the far ends."""
-        self._statistics.seek(0)
-        rows = (line.split() for line in self._statistics.readall().splitlines())
+        with namespaces.visiting(self._world):
+            rows = map(bytes.split, Path("/proc/thread-self/net/dev").read_bytes().splitlines())
         return sum(int(row[2]) for row in rows if row[0].startswith(b"out"))
 
     def send(self, frames):

@@ -14,6 +14,7 @@ _IPV6_HEADER = 40
 _DONT_FRAGMENT = 0x4000
 _MORE_FRAGMENTS = 0x2000
 _OFFSET_MASK = 0x1FFF
+_IPV4_FIELDS = struct.Struct("!2xH2xHBB2x4s4s")
 
 
 class IpHeader(NamedTuple):
@@ -50,11 +51,11 @@ def read_header(packet: bytes) -> IpHeader | None:
     version = packet[0] >> 4
     if version == 4:
         size = (packet[0] & 0x0F) * 4
-        total = int.from_bytes(packet[2:4])
-        if not _IPV4_HEADER <= size <= total <= len(packet) or checksum(packet[:size]):
+        total, flags, ttl, protocol, source, destination = _IPV4_FIELDS.unpack_from(packet)
+        if not _IPV4_HEADER <= size <= total <= len(packet) or word_sum(packet[:size]) != 0xFFFF:
             return None
-        fragment = bool(int.from_bytes(packet[6:8]) & (_MORE_FRAGMENTS | _OFFSET_MASK))
-        return IpHeader(packet[12:16], packet[16:20], packet[9], packet[8], size, total, fragment)
+        fragment = flags & (_MORE_FRAGMENTS | _OFFSET_MASK) != 0
+        return IpHeader(source, destination, protocol, ttl, size, total, fragment)
     if version == 6:
         total = _IPV6_HEADER + int.from_bytes(packet[4:6])
         if total > len(packet):
@@ -156,7 +157,7 @@ def multicast_mac(group: bytes) -> bytes:
 
 
 def _pseudo_sum(header: IpHeader, length: int) -> int:
-    return word_sum(header.source + header.destination + struct.pack("!HH", UDP, length))
+    return (int.from_bytes(header.source + header.destination) + UDP + length) % 0xFFFF or 0xFFFF
 
 
 def _seal(head: bytearray) -> None:

@@ -153,7 +153,9 @@ class EbpfEngine(SocketEngine):
         self._check_overflow()
         if transit.next_hops is not before.next_hops:
             self._half ^= 1
-            hops, table = transit.next_hops[: layouts.MAX_COPIES], self._program.map("next_hops")
+            # Copies of one size follow each other, so that the packet is resized only once.
+            hops = sorted(transit.next_hops[: layouts.MAX_COPIES], key=lambda hop: hop.leaf)
+            table = self._program.map("next_hops")
             for slot, hop in enumerate(hops, self._half * layouts.MAX_COPIES):
                 table.put(layouts.u32(slot), layouts.next_hop(self.wiring.asn, hop))
             self._turn(Dial.NEXT_HOPS_HALF, len(hops) << 32 | self._half)

@@ -163,7 +163,8 @@ class Flows:
         plan = next(self._plans) & 0xFFFFFFFF
         places = [layouts.tunnel_key(plan, index) for index in range(len(flow.tunnels))]
         try:
-            for place, tunnel in zip(places, flow.tunnels, strict=True):
+            by_size = sorted(flow.tunnels, key=lambda tunnel: -len(tunnel.header))  # fewer resizes
+            for place, tunnel in zip(places, by_size, strict=True):
                 self._tunnels.put(place, layouts.tunnel(tunnel))
             self._usage.put_if_absent(layouts.flow_key(key), bytes(layouts.USAGE.size))
             self._flows.put(layouts.flow_key(key), layouts.flow(flow, plan))

@@ -42,8 +42,10 @@ ARRIVALS_CAPACITY = 8192
 EXPIRED_CAPACITY = 64
 TREE_HOP_LIMIT = 64
 
+_KNOWN_FILTERS = 1024
 _SEQUENCE_MASK = (1 << 64) - 1
 _NO_FLOW = Flow()
+_NOWHERE: Targets = frozenset()
 _ANY_PEER, _ANY_BORDER = 0xFFFFFFFF, 0xFFFFFFFE
 """In place of a sender, for the sighting of a packet on a BGMP tree."""
 _LAST_HOP = Shim(origin=0, hop_limit=1).encode()
@@ -170,6 +172,7 @@ class Forwarder:
         self._senders = transit.senders
         self._next_hops = {hop.asn: hop for hop in transit.next_hops}
         self._edges = Edges(self._asn, list(self._next_hops))
+        self._matches: dict[tuple[bytes, int], list[NextHop]] = {}
 
     def rootward(self, group: bytes) -> Rootward | None:
         """None if the group is FRM's."""
@@ -210,17 +213,17 @@ class Forwarder:
         named = (
             self.trees.onward(channel, Course.UP, None, root.parent) if self.trees and root else {}
         )
-        peers = self._passable(named, TREE_HOP_LIMIT, channel)
         if flow.ready and not (inside or flow.tunnels or named):
             return self._drop("no_members")
 
         self._sequence = sequence = (self._sequence + 1) & _SEQUENCE_MASK
         if not flow.ready:
             self._hold(key, Waiting(self._asn, sequence, 0, packet))
-        copies = _to_peers(peers, Shim(self._asn, TREE_HOP_LIMIT, sequence=sequence), packet)
-        return copies + self._deliver(
-            inside, flow.tunnels, self._asn, sequence, channel.group, packet
-        )
+        copies = self._deliver(inside, flow.tunnels, self._asn, sequence, channel.group, packet)
+        if not named:
+            return copies
+        peers = self._passable(named, TREE_HOP_LIMIT, channel)
+        return _to_peers(peers, Shim(self._asn, TREE_HOP_LIMIT, sequence=sequence), packet) + copies
 
     def sender_at(self, address: bytes, for_bgmp: bool) -> Sender | TreePeer | None:
         peers = self.trees.peers if self.trees else {}
@@ -294,15 +297,19 @@ class Forwarder:
         return peers
 
     def _carry(self, head: Shim, sender: Sender, channel: Channel, packet: bytes) -> list[Copy]:
-        asns = self._edges.named(head.tree, head.hash_count) if head.tree else ()
-        named = [self._next_hops[asn] for asn in asns if asn != sender.asn]
-        hops = [hop for hop in named if self._may_pass(head, sender, hop, channel)]
-        inside, key, relay = self._targets_of(channel), FlowKey(channel, relayed=True), _NO_FLOW
+        named = [hop for hop in self._named_by(head) if hop.asn != sender.asn] if head.tree else []
+        free = head.hop_limit > 1 and not (self.policy.rules or self.stops)
+        hops = [
+            hop
+            for hop in named
+            if (free and not hop.customers_only) or self._may_pass(head, sender, hop, channel)
+        ]
+        inside, relay, tunnels = self._targets_of(channel), _NO_FLOW, []
         if sender.asn == self._asn:  # another border of ours, which has served the rest itself
             inside = _lans_among(inside)
         elif self._relays:
-            relay = self._flow(key, len(packet))
-        tunnels = _away_from(sender.asn, relay)
+            relay = self._flow(key := FlowKey(channel, relayed=True), len(packet))
+            tunnels = _away_from(sender.asn, relay)
         wanted = inside or tunnels or not relay.ready
         if not (named or wanted):
             if len(self.unwanted) < UNWANTED_CAPACITY:
@@ -328,6 +335,14 @@ class Forwarder:
         return copies + self._deliver(
             inside, tunnels, head.origin, head.sequence, channel.group, packet
         )
+
+    def _named_by(self, head: Shim) -> list[NextHop]:
+        """A stream's packets all have one filter."""
+        if (hops := self._matches.get(key := (head.tree, head.hash_count))) is None:
+            if len(self._matches) >= _KNOWN_FILTERS:
+                self._matches.clear()
+            hops = self._matches[key] = [self._next_hops[asn] for asn in self._edges.named(*key)]
+        return hops
 
     def _deliver(
         self,
@@ -355,7 +370,7 @@ class Forwarder:
 
     def _targets_of(self, channel: Channel) -> Targets:
         targets = self.deliveries.get(channel)
-        return self.deliveries.get(channel.any_source, frozenset()) if targets is None else targets
+        return self.deliveries.get(channel.any_source, _NOWHERE) if targets is None else targets
 
     def _may_pass(self, head: Shim, sender: Sender, hop: NextHop, channel: Channel) -> bool:
         if head.hop_limit <= 1:

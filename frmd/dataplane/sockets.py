@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import functools
 import secrets
 import socket
 from collections import Counter
@@ -9,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from frmd.dataplane import libbpf
-from frmd.dataplane.model import Copy, Forwarder, LanCopy, TunnelCopy
+from frmd.dataplane.model import Copy, Forwarder, LanCopy
 from frmd.dataplane.settings import Wiring
 from frmd.dataplane.trees import Trees
 from frmd.dataplane.tunnel_socket import TunnelSocket
@@ -17,7 +18,7 @@ from frmd.frm import shim
 from frmd.lan_socket import LanSocket, overflows
 from frmd.socket_filters import ROUTABLE_MULTICAST
 from mcastlib import packets
-from mcastlib.addresses import Channel
+from mcastlib.addresses import Channel, text
 from mcastlib.forwarding import (
     Arrival,
     Endpoint,
@@ -31,7 +32,17 @@ from mcastlib.forwarding import (
     sending_endpoints,
 )
 
-_UNREACHABLE = (errno.ENETUNREACH, errno.EHOSTUNREACH, errno.EACCES, errno.EINVAL)
+_UNREACHABLE = (
+    errno.ENETUNREACH,
+    errno.EHOSTUNREACH,
+    errno.EACCES,
+    errno.EINVAL,
+    errno.EAFNOSUPPORT,
+)
+_KNOWN_WAYS = 4096
+
+_Way = tuple[Callable[[bytes, tuple[str, int]], int], tuple[str, int], int]
+"""How to send to a forwarder, its socket address, and the largest payload that stays whole."""
 
 
 class SocketEngine:
@@ -57,6 +68,7 @@ class SocketEngine:
         self._exits = {
             len(e.address): self._tunnels[e] for e in sending_endpoints(wiring.endpoints)
         }
+        self._way_to = functools.lru_cache(_KNOWN_WAYS)(self._find_way)
         self._lans: dict[tuple[int, int], LanSocket] = {}
         self._past_overflows = 0
         for tunnel in self._tunnels.values():
@@ -132,9 +144,8 @@ class SocketEngine:
 
     def send_aside(self, to: Endpoint, payload: bytes) -> None:
         """Something that is no part of the traffic, and is not counted with it. Raises OSError."""
-        if len(to.address) not in self._exits:
-            raise OSError(errno.EAFNOSUPPORT, "we have no forwarder of that family")
-        self._exits[len(to.address)].send(to, payload)
+        send, address, _ = self._way_to(to)
+        send(payload, address)
 
     def _clear_interfaces(self, indexes: set[int]) -> None:
         """A killed frmd may have left its program there, in front of our sockets."""
@@ -162,12 +173,21 @@ class SocketEngine:
         self.model.forwarding = {lan for lan, until in self._forward_until.items() if now < until}
 
     def _send(self, copies: list[Copy]) -> None:
+        counters, tunnelled = self.model.counters, 0
         for copy in copies:
             try:
-                outcome = self._deliver(copy) if isinstance(copy, LanCopy) else self._pass_on(copy)
+                if isinstance(copy, LanCopy):
+                    counters[self._deliver(copy)] += 1
+                    continue
+                send, address, room = self._way_to(copy.to)
+                send(copy.payload, address)
+                tunnelled += 1
+                if len(copy.payload) > room:
+                    counters["outer_fragmented"] += 1
             except OSError as error:
-                outcome = "no_route" if error.errno in _UNREACHABLE else "send_failed"
-            self.model.counters[outcome] += 1
+                counters["no_route" if error.errno in _UNREACHABLE else "send_failed"] += 1
+        if tunnelled:
+            counters["tunnel_out"] += tunnelled
 
     def _deliver(self, copy: LanCopy) -> str:
         port, packet = self._lans[copy.lan, len(copy.group)], copy.packet
@@ -176,14 +196,8 @@ class SocketEngine:
             port.send(copy.group, piece)
         return "lan_out" if pieces else "too_big_for_lan"
 
-    def _pass_on(self, copy: TunnelCopy) -> str:
-        tunnel = self._exits.get(len(copy.to.address))
-        if tunnel is None:
-            return "no_route"
-        tunnel.send(copy.to, copy.payload)
-        if (
-            packets.header_size(copy.to.address) + packets.UDP_HEADER + len(copy.payload)
-            > self._mtu
-        ):
-            self.model.counters["outer_fragmented"] += 1
-        return "tunnel_out"
+    def _find_way(self, to: Endpoint) -> _Way:
+        if (tunnel := self._exits.get(len(to.address))) is None:
+            raise OSError(errno.EAFNOSUPPORT, "we have no forwarder of that family")
+        room = self._mtu - packets.header_size(to.address) - packets.UDP_HEADER
+        return tunnel.socket.sendto, (text(to.address), to.port), room

@@ -49,9 +49,6 @@ class TunnelSocket:
                 return
             yield socket.inet_pton(self._family, host.partition("%")[0]), payload
 
-    def send(self, to: Endpoint, payload: bytes) -> None:
-        self.socket.sendto(payload, (socket.inet_ntop(self._family, to.address), to.port))
-
 
 def cannot_use(endpoint: Endpoint, error: OSError) -> Failure:
     host = text(endpoint.address)

@@ -3,10 +3,11 @@
 docs/wire-formats.md has the layout. dataplane/bpf/forward.c reads and writes the same bytes.
 """
 
+import functools
 import struct
 from typing import NamedTuple
 
-from mcastlib.packets import checksum
+from mcastlib.packets import checksum, word_sum
 
 FIXED_SIZE = 20
 MIN_HASHES = 4
@@ -17,6 +18,8 @@ _FOR_FRM, _FOR_BGMP = 0x10, 0x11  # version 1, and the type
 _PROBE = 0x02
 ANSWER = 0x14
 _FIXED = struct.Struct("!BHBBBHIQ")
+_STAMPED = struct.Struct("!BH5sIQ")
+_KNOWN_HEADERS = 4096
 
 
 class BadShim(Exception):
@@ -40,38 +43,38 @@ class Shim(NamedTuple):
         return FIXED_SIZE + len(self.tree)
 
     def encode(self) -> bytes:
-        words = len(self.tree) // 4
-        control = (self.hash_count << 4 | words & 0x0F, 0, words >> 4)
-        kind = _FOR_BGMP if self.bgmp else _FOR_FRM
-        rest = (kind, self.hop_limit, self.number, self.origin, self.sequence)
-        return _sealed(_FIXED.pack(*control, *rest) + self.tree)
+        origin, hop_limit, number, hash_count, tree, sequence, bgmp = self
+        words, kind = len(tree) // 4, _FOR_BGMP if bgmp else _FOR_FRM
+        first, high = hash_count << 4 | words & 0x0F, words >> 4
+        seal = _seal(first, high, kind, hop_limit, number + origin + sequence, tree)
+        return _FIXED.pack(first, seal, high, kind, hop_limit, number, origin, sequence) + tree
 
     @classmethod
     def decode(cls, data: bytes) -> "Shim":
         """The shim at the start of `data`, if it passes the guards that need no other state."""
         if len(data) < FIXED_SIZE:
             raise BadShim("malformed_shim")
-        first, _, _, kind, hop_limit, number, origin, sequence = _FIXED.unpack_from(data)
+        first, seal, high, kind, hop_limit, number, origin, sequence = _FIXED.unpack_from(data)
         if kind not in (_FOR_FRM, _FOR_BGMP):
             raise BadShim("unknown_version")
         size = FIXED_SIZE + filter_size(data)
         if len(data) < size or (kind == _FOR_BGMP and size > FIXED_SIZE):
             raise BadShim("malformed_shim")
-        header = data[:size]
-        if _sealed(header) != header:
+        hash_count, tree = first >> 4, data[FIXED_SIZE:size]
+        if seal != _seal(first, high, kind, hop_limit, number + origin + sequence, tree):
             raise BadShim("bad_checksum")
-        hash_count, tree = first >> 4, header[FIXED_SIZE:]
         if tree and hash_count < MIN_HASHES:
             raise BadShim("too_few_hashes")
-        if overfull(tree):
+        if tree and overfull(tree):
             raise BadShim("overfull_filter")
         return cls(origin, hop_limit, number, hash_count, tree, sequence, kind == _FOR_BGMP)
 
     def onward(self, leaf: bool) -> "Shim":
         """The shim for the next domain."""
+        origin, hop_limit, number, hash_count, tree, sequence, _ = self
         if leaf:
-            return Shim(self.origin, self.hop_limit - 1, self.number, sequence=self.sequence)
-        return self._replace(hop_limit=self.hop_limit - 1)
+            hash_count, tree = 0, b""
+        return Shim(origin, hop_limit - 1, number, hash_count, tree, sequence)
 
 
 def filter_size(data: bytes) -> int:
@@ -96,7 +99,15 @@ def toggle_probe(data: bytes) -> bytes:
 
 def stamp(header: bytes, origin: int, sequence: int) -> bytes:
     """An encoded shim, made that of a particular packet."""
-    return _sealed(header[:8] + origin.to_bytes(4) + sequence.to_bytes(8) + header[FIXED_SIZE:])
+    first, middle, tree, their_sum = _parts(header)
+    seal = -(their_sum + origin + sequence) % 0xFFFF  # as in `_seal`
+    return _STAMPED.pack(first, seal, middle, origin, sequence) + tree
+
+
+@functools.lru_cache(_KNOWN_HEADERS)
+def _parts(header: bytes) -> tuple[int, bytes, bytes, int]:
+    middle, tree = header[3:8], header[FIXED_SIZE:]
+    return header[0], middle, tree, word_sum(header[:1] + b"\0\0" + middle + tree)
 
 
 def most_ones(size: int) -> int:
@@ -106,6 +117,11 @@ def most_ones(size: int) -> int:
 
 def overfull(tree: bytes) -> bool:
     return int.from_bytes(tree).bit_count() > most_ones(len(tree))
+
+
+def _seal(first: int, high: int, kind: int, hop_limit: int, numbers: int, tree: bytes) -> int:
+    """The checksum, from the fields. The sum of a number's words is that number modulo 0xFFFF."""
+    return -((first + kind << 8) + high + hop_limit + numbers + int.from_bytes(tree)) % 0xFFFF
 
 
 def _sealed(header: bytes) -> bytes:

@@ -1,81 +1,14 @@
-/* Making the copies of a packet: finding each one's way, then rewriting and cloning.
- *
- * All ways are found before the first copy leaves. A packet that we cannot finish must reach the
- * socket engine whole and unsent.
- */
+/* Making the copies of a packet, by rewriting it and cloning it for each. */
 #pragma once
 
-#include "job.h"
+#include "ways.h"
 
 #define OUTER_TTL 64
-#define LOOPBACK_IFINDEX 1
 
 /* A copy whose next hop has no known MAC address comes round to us again with this mark, and the
  * interface in its low bits. bpf_redirect_neigh can then have it resolved, which a clone cannot. */
 #define UNRESOLVED_MARK 0xe7000000
 #define MARK_IFINDEX 0x00ffffff
-
-INLINE struct way *way_at(struct work *work, __u64 index)
-{
-    OPAQUE(index);
-    return index < MAX_COPIES ? &work->ways[index] : NULL;
-}
-
-INLINE int give_up(struct job *job)
-{
-    job->work->give_up = true;
-    return STOP;
-}
-
-/* Note the way of a copy with a shim of this size, or give up. */
-INLINE int add_way(struct job *job, const struct endpoint *to, __u32 shim_size, __u16 source)
-{
-    struct work *work = job->work;
-    struct way *way = way_at(work, work->way_count++);
-    bool v6 = is_v6(&to->address);
-    const struct address *from = v6 ? &job->node->sends_from[1] : &job->node->sends_from[0];
-    __u32 size = ip_size(v6) + sizeof(struct udp) + shim_size + work->inner_size;
-
-    if (!way || size > job->node->mtu || is_zero(from))
-        return give_up(job);
-
-    /* From loopback, as for a packet of our own: real interfaces need not forward. */
-    struct bpf_fib_lookup query = {
-        .family = v6 ? AF_INET6 : AF_INET,
-        .l4_protocol = PROTOCOL_UDP,
-        .sport = job->node->port,
-        .dport = to->port,
-        .tot_len = size,
-        .ifindex = LOOPBACK_IFINDEX,
-    };
-    if (v6) {
-        memcpy(query.ipv6_src, from, sizeof(*from));
-        memcpy(query.ipv6_dst, &to->address, sizeof(to->address));
-    } else {
-        query.ipv4_src = from->words[3];
-        query.ipv4_dst = to->address.words[3];
-    }
-    long found = bpf_fib_lookup(job->skb, &query, sizeof(query), 0);
-
-    way->source = source;
-    way->leaf = shim_size == SHIM_FIXED;
-    way->ifindex = query.ifindex;
-    way->unresolved = found == BPF_FIB_LKUP_RET_NO_NEIGH;
-    memcpy(way->macs, query.dmac, 6);
-    memcpy(way->macs + 6, query.smac, 6);
-    switch (found) {
-    case BPF_FIB_LKUP_RET_SUCCESS:
-    case BPF_FIB_LKUP_RET_NO_NEIGH:
-        return CONTINUE;
-    case BPF_FIB_LKUP_RET_BLACKHOLE:
-    case BPF_FIB_LKUP_RET_UNREACHABLE:
-    case BPF_FIB_LKUP_RET_PROHIBIT:
-    case BPF_FIB_LKUP_RET_NOT_FWDED:
-        way->ifindex = 0;
-        return CONTINUE;
-    }
-    return give_up(job);
-}
 
 INLINE long resize(struct job *job, __u32 room, __u64 flags)
 {
@@ -87,11 +20,10 @@ INLINE long resize(struct job *job, __u32 room, __u64 flags)
     return error;
 }
 
-/* Leave `room` bytes in front of the inner packet, and write an Ethernet header before them. */
-INLINE long reframe(struct job *job, __u32 room, bool v6, const __u8 macs[12])
+/* Leave `room` bytes between the Ethernet header and the inner packet. */
+INLINE long make_room(struct job *job, __u32 room, bool v6)
 {
     struct work *work = job->work;
-    struct ethernet frame = {.type = ethertype(v6)};
     long error = 0;
 
     if (!work->room && room) {
@@ -112,67 +44,88 @@ INLINE long reframe(struct job *job, __u32 room, bool v6, const __u8 macs[12])
             work->front_v6 = v6;
         }
     }
+    return error || resize(job, room, 0);
+}
+
+/* Make the frame hold the inner packet alone. */
+INLINE long unwrap(struct job *job, const __u8 macs[12])
+{
+    struct ethernet frame = {.type = ethertype(job->work->inner_v6)};
+
     memcpy(&frame, macs, 12);
-    return error || resize(job, room, 0) ||
+    return make_room(job, 0, job->work->inner_v6) ||
            bpf_skb_store_bytes(job->skb, 0, &frame, sizeof(frame), 0);
 }
 
-INLINE long store_outer_ip(struct job *job, const struct address *to, bool v6, __u32 payload_size)
+/* Write the `size` bytes of headers that start at `frame` in the work area. */
+INLINE long store_headers(struct job *job, struct ethernet *frame, const struct exit *exit, bool v6, __u64 size)
 {
-    union ip *ip = &job->work->outer;
+    memcpy(frame, __builtin_assume_aligned(exit->macs, 2), 12);
+    frame->type = ethertype(v6);
+    OPAQUE(size);
+    if (size <= ETHERNET_SIZE || size > ETHERNET_SIZE + ip_size(v6) + sizeof(struct udp) + sizeof(struct shim))
+        return -1;
+    if (!job->work->summed)
+        return bpf_skb_store_bytes(job->skb, 0, frame, size, 0);
+    return bpf_skb_store_bytes(job->skb, 0, frame, ETHERNET_SIZE, 0) ||
+           bpf_skb_store_bytes(job->skb, ETHERNET_SIZE, frame + 1, size - ETHERNET_SIZE, BPF_F_RECOMPUTE_CSUM);
+}
 
+INLINE long wrap(struct job *job, const struct exit *exit, const struct endpoint *to, __u32 shim_size)
+{
+    struct work *work = job->work;
+    bool v6 = is_v6(&to->address);
+    __u32 udp_size = sizeof(work->udp) + shim_size + work->inner_size;
+    __u32 room = ip_size(v6) + sizeof(work->udp) + shim_size;
+
+    if (make_room(job, room, v6))
+        return -1;
+    work->udp = (struct udp){job->node->port, to->port, htons(udp_size), 0};
     if (v6) {
-        ip->v6 = (struct ipv6){
+        work->front.v6.ip = (struct ipv6){
             .version_and_flow = htonl(6 << 28),
-            .payload_size = htons(payload_size),
+            .payload_size = htons(udp_size),
             .next_header = PROTOCOL_UDP,
             .hop_limit = OUTER_TTL,
             .source = job->node->sends_from[1],
-            .destination = *to,
+            .destination = to->address,
         };
-        return bpf_skb_store_bytes(job->skb, ETHERNET_SIZE, ip, sizeof(ip->v6), BPF_F_RECOMPUTE_CSUM);
+        return store_headers(job, &work->front.v6.frame, exit, true, ETHERNET_SIZE + room);
     }
-    ip->v4 = (struct ipv4){
+    struct ipv4 ip = {
         .version_and_size = PLAIN_IPV4,
-        .total = htons(sizeof(ip->v4) + payload_size),
-        .id = bpf_get_prandom_u32(), /* DF is clear, so a router further on may fragment */
+        .total = htons(sizeof(ip) + udp_size),
+        .id = work->next_id++, /* DF is clear, so a router further on may fragment */
         .ttl = OUTER_TTL,
         .protocol = PROTOCOL_UDP,
         .source = job->node->sends_from[0].words[3],
-        .destination = to->words[3],
+        .destination = to->address.words[3],
     };
-    ip->v4.checksum = ~fold(sum_20(ip));
-    return bpf_skb_store_bytes(job->skb, ETHERNET_SIZE, ip, sizeof(ip->v4), BPF_F_RECOMPUTE_CSUM);
+    /* From the values: reading back words that were written in parts would stall the processor. */
+    ip.checksum = ~fold((__u64)PLAIN_IPV4 + ip.total + ip.id + (OUTER_TTL | PROTOCOL_UDP << 8) +
+                        ip.source + ip.destination);
+    work->front.v4.ip = ip;
+    return store_headers(job, &work->front.v4.frame, exit, false, ETHERNET_SIZE + room);
 }
 
 /* Send the inner packet down `way`, behind the first `shim_size` bytes of work->shim. */
 INLINE void send_tunnel(struct job *job, const struct way *way, const struct endpoint *to, __u32 shim_size)
 {
     struct __sk_buff *skb = job->skb;
-    struct work *work = job->work;
-    bool v6 = is_v6(&to->address);
-    __u64 size = sizeof(work->udp) + shim_size;
 
-    if (!way->ifindex) {
+    if (!way->exit.ifindex) {
         job->counters->of[NO_ROUTE]++;
         return;
     }
-    work->udp = (struct udp){job->node->port, to->port, htons(size + work->inner_size), 0};
-
-    long error = reframe(job, ip_size(v6) + size, v6, way->macs) ||
-                 store_outer_ip(job, &to->address, v6, size + work->inner_size);
-    OPAQUE(size);
-    if (error || size < sizeof(work->udp) || size > sizeof(work->udp) + sizeof(work->shim) ||
-        bpf_skb_store_bytes(skb, ETHERNET_SIZE + ip_size(v6), &work->udp, size, BPF_F_RECOMPUTE_CSUM)) {
-        error = -1;
-    } else if (way->unresolved) {
+    long error = wrap(job, &way->exit, to, shim_size);
+    if (!error && way->unresolved) {
         __u32 mark = skb->mark;
 
-        skb->mark = UNRESOLVED_MARK | way->ifindex;
+        skb->mark = UNRESOLVED_MARK | way->exit.ifindex;
         error = bpf_clone_redirect(skb, skb->ifindex, BPF_F_INGRESS);
         skb->mark = mark;
-    } else {
-        error = bpf_clone_redirect(skb, way->ifindex, 0);
+    } else if (!error) {
+        error = bpf_clone_redirect(skb, way->exit.ifindex, 0);
     }
     job->counters->of[error ? SEND_FAILED : TUNNEL_OUT]++;
 }
@@ -255,7 +208,7 @@ static long send_on_lan(__u32 slot, struct job *job)
         memcpy(macs, ((__u8[]){0x01, 0x00, 0x5e, low >> 16 & 0x7f}), 4);
     memcpy(macs + 6, lan->mac, 6);
 
-    bool failed = reframe(job, 0, work->inner_v6, macs) || bpf_clone_redirect(job->skb, lan->ifindex, 0);
+    bool failed = unwrap(job, macs) || bpf_clone_redirect(job->skb, lan->ifindex, 0);
     job->counters->of[failed ? SEND_FAILED : LAN_OUT]++;
     return CONTINUE;
 }

@@ -78,7 +78,7 @@ INLINE int from_lan(struct job *job, __u32 slot)
     work->shim.hop_limit = TREE_HOP_LIMIT - 1;
     bpf_loop(work->onward_count, send_to_peer, job, 0);
     deliver(job);
-    reframe(job, 0, work->inner_v6, macs);
+    unwrap(job, macs);
     return finish(job, LAN_IN);
 }
 
@@ -348,6 +348,21 @@ INLINE bool is_plain_udp(const struct job *job, bool v6)
            fold(sum_20(ip)) == 0xffff && ntohs(ip->v4.total) == sizeof(ip->v4) + length;
 }
 
+/* False once frmd has been gone for too long. */
+INLINE bool begin(struct job *job, bool v6)
+{
+    struct work *work = job->work;
+
+    work->now = bpf_ktime_get_ns();
+    work->way_count = work->onward_count = work->tree_count = work->give_up = work->named = 0;
+    work->refused[HOP_LIMIT] = work->refused[OFF_PATH] = 0;
+    work->refused[BLOCKED_OUT] = work->refused[STOPPED] = 0;
+    work->front_v6 = v6;
+    work->summed = bpf_csum_update(job->skb, 0) >= 0;
+    work->next_id = bpf_get_prandom_u32();
+    return work->now <= dial(ALIVE_UNTIL);
+}
+
 SEC("tc")
 int forward(struct __sk_buff *skb)
 {
@@ -371,24 +386,17 @@ int forward(struct __sk_buff *skb)
         skb->mark = 0;
         return bpf_redirect_neigh(ifindex, NULL, 0, 0);
     }
-    job.work->now = bpf_ktime_get_coarse_ns();
-    if (job.work->now > dial(ALIVE_UNTIL))
-        return NOT_OURS;
-
-    job.work->way_count = job.work->onward_count = job.work->tree_count = job.work->give_up = 0;
-    job.work->named = job.work->refused[HOP_LIMIT] = job.work->refused[OFF_PATH] = 0;
-    job.work->refused[BLOCKED_OUT] = job.work->refused[STOPPED] = 0;
-    job.work->front_v6 = v6;
     if (skb->pkt_type == PACKET_MULTICAST && is_routable(ip, v6)) {
         __u32 *slot = element(&lan_slots, skb->ifindex);
 
-        return slot ? from_lan(&job, *slot) : NOT_OURS;
+        return slot && begin(&job, v6) ? from_lan(&job, *slot) : NOT_OURS;
     }
 
     struct udp *udp = &job.work->udp;
     if (skb->pkt_type != PACKET_HOST || (v6 ? ip->v6.next_header : ip->v4.protocol) != PROTOCOL_UDP ||
         bpf_skb_load_bytes(skb, ETHERNET_SIZE + ip_size(v6), udp, sizeof(*udp)) ||
-        udp->destination != job.node->port || !bpf_map_lookup_elem(&own_addresses, &ends.group))
+        udp->destination != job.node->port || !bpf_map_lookup_elem(&own_addresses, &ends.group) ||
+        !begin(&job, v6))
         return NOT_OURS;
     if (!is_plain_udp(&job, v6) || dial(OVERFLOWED))
         return pass_up(&job);

@@ -11,10 +11,14 @@
 
 enum { CONTINUE, STOP }; /* for bpf_loop */
 
-/* Where one tunnelled copy goes. */
-struct way {
+struct exit {
     __u32 ifindex; /* 0 if there is no route */
     __u8 macs[12];
+};
+
+/* Where one tunnelled copy goes. */
+struct way {
+    struct exit exit;
     __u8 unresolved;
     __u8 leaf;
     __u16 source; /* the next hop or tunnel that it is for; or a course above a peer's slot */
@@ -23,8 +27,23 @@ struct way {
 /* Too large for the stack, and of no concern to the verifier's search while it is in a map. */
 struct work {
     union ip inner, outer;
+    /* These three follow each other, as in a copy. */
+    union {
+        struct {
+            __u8 unused[22];
+            struct ethernet frame;
+            struct ipv4 ip;
+        } v4;
+        struct {
+            __u8 unused[2];
+            struct ethernet frame;
+            struct ipv6 ip;
+        } v6;
+    } front;
     struct udp udp;
-    struct shim shim; /* must follow `udp` */
+    struct shim shim;
+    __u32 summed; /* a card has summed the packet, and the kernel keeps that sum */
+    __u32 next_id;
     struct channel channel;
     __u32 inner_size, inner_v6;
     __u32 room, front_v6; /* the bytes now in front of the inner packet, and the first header's family */

@@ -36,7 +36,8 @@
 HELPER(void *, map_lookup_elem, void *map, const void *key);
 HELPER(long, map_update_elem, void *map, const void *key, const void *value, __u64 flags);
 HELPER(long, loop, __u32 times, void *step, void *context, __u64 flags);
-HELPER(__u64, ktime_get_coarse_ns, void);
+HELPER(__u64, ktime_get_ns, void);
+HELPER(__s64, csum_update, void *skb, __u32 sum);
 HELPER(__u32, get_prandom_u32, void);
 HELPER(__s64, csum_diff, void *from, __u32 from_size, void *to, __u32 to_size, __u32 seed);
 HELPER(long, skb_load_bytes, const void *skb, __u32 offset, void *to, __u32 size);

@@ -110,6 +110,12 @@ INLINE bool is_zero(const struct address *address)
     return !(address->words[0] | address->words[1] | address->words[2] | address->words[3]);
 }
 
+INLINE bool same_address(const struct address *a, const struct address *b)
+{
+    return !((a->words[0] ^ b->words[0]) | (a->words[1] ^ b->words[1]) | (a->words[2] ^ b->words[2]) |
+             (a->words[3] ^ b->words[3]));
+}
+
 /* A header's source and destination. */
 INLINE struct channel addresses_of(const union ip *ip, bool v6)
 {
