@@ -40,6 +40,7 @@ _QUEUED = 2000
 def _contenders(fan_out):
     every = {
         "bridge": replicators.bridge,
+        "bridge_no_netfilter": partial(replicators.bridge, netfilter=False),
         "vxlan": replicators.vxlan,
         "bare_loop": replicators.bare_loop,
     }
@@ -48,7 +49,6 @@ def _contenders(fan_out):
         every[f"{engine}_transit"] = partial(replicators.transit, name=engine)
         every[f"{engine}_bgmp"] = partial(replicators.shared_tree, name=engine)
     if fan_out == 8:
-        every["bridge_netfilter"] = partial(replicators.bridge, netfilter=True)
         every["ebpf_200_neighbors"] = partial(replicators.transit, name="ebpf", neighbors=200)
         every["ebpf_10000_groups"] = partial(replicators.transit, name="ebpf", groups=10_000)
     return every
@@ -87,7 +87,7 @@ async def measure():
     ratios = {
         "vs_vxlan": ebpf / at["vxlan"],
         "vs_bridge": ebpf / at["bridge"],
-        "vs_bridge_netfilter": ebpf / at["bridge_netfilter"],
+        "vs_bridge_no_netfilter": ebpf / at["bridge_no_netfilter"],
         "cost_of_200_neighbors": at["ebpf_transit"] / at["ebpf_200_neighbors"],
         "cost_of_10000_groups": at["ebpf_transit"] / at["ebpf_10000_groups"],
         "socket_cost_vs_bare_loop": at["bare_loop"] / sockets,

@@ -76,15 +76,17 @@ def _from_upstream(heads):
     return frame
 
 
-def _bridge(rig, ports, netfilter=False):
+def _bridge(rig, ports, netfilter):
+    """A kernel with br_netfilter shows bridged packets to iptables, unless it is told not to."""
     with rig.inside():
-        if (setting := Path("/proc/sys/net/bridge/bridge-nf-call-iptables")).exists():
-            setting.write_text(str(int(netfilter)))
+        setting = Path("/proc/sys/net/bridge/bridge-nf-call-iptables")
+        if setting.exists() and not netfilter:
+            setting.write_text("0")
         joined = (f"link set dev {port} master hub up" for port in ports)
         run("ip", "link add hub up type bridge mcast_snooping 0", *joined)
 
 
-def bridge(rig, netfilter=False):
+def bridge(rig, netfilter=True):
     _bridge(rig, ("in", *rig.outs), netfilter)
     return _from_host(), None
 
@@ -98,7 +100,7 @@ def vxlan(rig):
         )
         ends = map(neighbor, range(len(rig.outs)))
         run("bridge", *(f"fdb append 00:00:00:00:00:00 dev tunnel dst {end}" for end in ends))
-    _bridge(rig, ("in", "tunnel"))
+    _bridge(rig, ("in", "tunnel"), netfilter=False)
     return _from_host(), None
 
 

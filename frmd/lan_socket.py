@@ -26,6 +26,7 @@ _IFF_RUNNING = 0x40
 # struct virtio_net_hdr: how the kernel tells a packet socket about offloads
 _OFFLOADS = struct.Struct("=BBHHHH")
 _GSO_UDP_L4 = 5
+_FRAME = memoryview(bytearray(1 << 17))
 
 RECEIVE_BUFFER = 4 << 20
 BATCH = 64
@@ -57,14 +58,14 @@ class LanSocket:
         """The IP packets that are waiting, up to a batch. One that is no such packet is empty."""
         for _ in range(BATCH):
             try:
-                frame = self.socket.recv(1 << 17)
+                size = self.socket.recv_into(_FRAME)
             except OSError as error:
                 if error.errno != errno.EINVAL:
                     return  # nothing more, or the link has just gone down
                 yield b""  # an older kernel cannot describe a segmented packet, and has dropped it
                 continue
-            packet = frame[_OFFLOADS.size + _ETHERNET_HEADER :]
-            _, segmentation, _, segment_size, _, _ = _OFFLOADS.unpack_from(frame)
+            packet = bytes(_FRAME[_OFFLOADS.size + _ETHERNET_HEADER : size])
+            _, segmentation, _, segment_size, _, _ = _OFFLOADS.unpack_from(_FRAME)
             if segmentation == _GSO_UDP_L4 and (header := packets.read_header(packet)):
                 yield from packets.split_udp_segments(packet, header, segment_size)
             else:

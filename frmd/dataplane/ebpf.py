@@ -82,7 +82,7 @@ class EbpfEngine(SocketEngine):
         self._half = 0
         self._overflowed = False
         self._closed = False
-        self.model.seen = KernelSeen(program.map("seen"))
+        self.model.seen = KernelSeen(program)
         for endpoint in wiring.endpoints:
             program.map("own_addresses").put(layouts.address(endpoint.address), layouts.u32(1))
         for number, other in enumerate(wiring.other_borders):

@@ -21,17 +21,11 @@ log = logging.getLogger(__name__)
 class KernelSeen:
     """Copies of one packet may take different engines, so both must use one memory."""
 
-    def __init__(self, table: libbpf.Map) -> None:
-        self._table = table
+    def __init__(self, program: libbpf.Program) -> None:
+        self._seen_before = program.function("seen_before")
 
     def admit(self, sighting: Sighting, hop_limit: int = 0) -> bool:
-        key, value = layouts.sighting(sighting), layouts.u32(hop_limit)
-        if self._table.put_if_absent(key, value):
-            return True
-        if hop_limit <= int.from_bytes(self._table.get(key, len(value)) or b"", "little"):
-            return False
-        self._table.put(key, value)
-        return True
+        return not self._seen_before(layouts.sighting(sighting, hop_limit))
 
 
 class Table:

@@ -167,5 +167,5 @@ def sender(value: Sender) -> bytes:
     return u32(value.asn) + u32(value.customer_routes)
 
 
-def sighting(value: Sighting) -> bytes:
-    return struct.pack("<QIII4x", *value)
+def sighting(value: Sighting, hop_limit: int) -> bytes:
+    return struct.pack("<QIIII", *value, hop_limit)

@@ -7,12 +7,13 @@ import functools
 import logging
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from ctypes import c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 
 _TC_INGRESS = 1
 _TC_REPLACE = 1
 _NOEXIST = 1
+_ETHERNET_HEADER = bytes(14)
 # Fixed, so that a new frmd replaces the filter of one that was killed.
 _TC_HANDLE = 0xF4
 _TC_PRIORITY = 244
@@ -24,6 +25,7 @@ _SIGNATURES = {
     "bpf_object__find_map_fd_by_name": (c_int, c_void_p, c_char_p),
     "bpf_object__find_program_by_name": (c_void_p, c_void_p, c_char_p),
     "bpf_program__fd": (c_int, c_void_p),
+    "bpf_prog_test_run_opts": (c_int, c_int, c_void_p),
     "bpf_map_lookup_elem": (c_int, c_int, c_char_p, c_void_p),
     "bpf_map_update_elem": (c_int, c_int, c_char_p, c_char_p, c_uint64),
     "bpf_map_get_next_key": (c_int, c_int, c_char_p, c_void_p),
@@ -55,6 +57,21 @@ class _TcOptions(ctypes.Structure):
         ("prog_id", c_uint32),
         ("handle", c_uint32),
         ("priority", c_uint32),
+    )
+
+
+class _RunOptions(ctypes.Structure):
+    _fields_ = (
+        ("size", c_size_t),
+        ("data_in", c_char_p),
+        ("data_out", c_void_p),
+        ("data_size_in", c_uint32),
+        ("data_size_out", c_uint32),
+        ("ctx_in", c_void_p),
+        ("ctx_out", c_void_p),
+        ("ctx_size_in", c_uint32),
+        ("ctx_size_out", c_uint32),
+        ("retval", c_uint32),
     )
 
 
@@ -94,8 +111,11 @@ class Map:
     def put(self, key: bytes, value: bytes) -> None:
         _check(_library().bpf_map_update_elem(self._fd, key, value, 0), f"writing {self._name}")
 
-    def put_if_absent(self, key: bytes, value: bytes) -> bool:
-        return bool(_library().bpf_map_update_elem(self._fd, key, value, _NOEXIST) != -errno.EEXIST)
+    def put_if_absent(self, key: bytes, value: bytes) -> None:
+        if (
+            result := _library().bpf_map_update_elem(self._fd, key, value, _NOEXIST)
+        ) != -errno.EEXIST:
+            _check(result, f"writing {self._name}")
 
     def take_keys(self, size: int) -> list[bytes]:
         """Empty a map that only the program adds to."""
@@ -124,8 +144,19 @@ class Program:
         except OSError:
             self.close()
             raise
-        program = library.bpf_object__find_program_by_name(self._object, name.encode())
-        self._fd = library.bpf_program__fd(program)
+        self._fd = self._find(name)
+
+    def function(self, name: str) -> Callable[[bytes], int]:
+        """Another tc program of the object, to run on a frame's payload. A failed run gives 0."""
+        fd = self._find(name)
+
+        def run(payload: bytes) -> int:
+            frame = _ETHERNET_HEADER + payload
+            options = _RunOptions(ctypes.sizeof(_RunOptions), frame, None, len(frame))
+            _library().bpf_prog_test_run_opts(fd, ctypes.byref(options))
+            return int(options.retval)
+
+        return run
 
     def map(self, name: str) -> Map:
         fd = _library().bpf_object__find_map_fd_by_name(self._object, name.encode())
@@ -140,6 +171,10 @@ class Program:
 
     def close(self) -> None:
         _library().bpf_object__close(self._object)
+
+    def _find(self, name: str) -> int:
+        program = _library().bpf_object__find_program_by_name(self._object, name.encode())
+        return _check(_library().bpf_program__fd(program), f"finding the program {name}")
 
 
 def detach(ifindex: int) -> None:

@@ -172,7 +172,7 @@ class Forwarder:
         self._senders = transit.senders
         self._next_hops = {hop.asn: hop for hop in transit.next_hops}
         self._edges = Edges(self._asn, list(self._next_hops))
-        self._matches: dict[tuple[bytes, int], list[NextHop]] = {}
+        self._matches: dict[tuple[bytes, int, int], list[NextHop]] = {}
 
     def rootward(self, group: bytes) -> Rootward | None:
         """None if the group is FRM's."""
@@ -286,6 +286,8 @@ class Forwarder:
     def _passable(
         self, named: dict[TreePeer, Course], hop_limit: int, channel: Channel
     ) -> dict[TreePeer, Course]:
+        if hop_limit > 1 and not self.policy.rules:
+            return named
         peers = {}
         for peer, course in named.items():
             if hop_limit <= 1:
@@ -297,7 +299,7 @@ class Forwarder:
         return peers
 
     def _carry(self, head: Shim, sender: Sender, channel: Channel, packet: bytes) -> list[Copy]:
-        named = [hop for hop in self._named_by(head) if hop.asn != sender.asn] if head.tree else []
+        named = self._named_by(head, sender.asn) if head.tree else []
         free = head.hop_limit > 1 and not (self.policy.rules or self.stops)
         hops = [
             hop
@@ -322,8 +324,11 @@ class Forwarder:
         ):
             return self._drop("repeated_header")
 
-        onward = {leaf: head.onward(leaf).encode() + packet for leaf in {hop.leaf for hop in hops}}
-        copies: list[Copy] = [TunnelCopy(hop.endpoint, onward[hop.leaf]) for hop in hops]
+        copies: list[Copy] = []
+        if hops:
+            whole, bare = head.onward()
+            whole, bare = whole + packet, bare + packet
+            copies = [TunnelCopy(hop.endpoint, bare if hop.leaf else whole) for hop in hops]
         if not wanted:
             return copies
         if not self.seen.admit(Sighting(head.sequence, head.origin)):
@@ -336,12 +341,13 @@ class Forwarder:
             inside, tunnels, head.origin, head.sequence, channel.group, packet
         )
 
-    def _named_by(self, head: Shim) -> list[NextHop]:
+    def _named_by(self, head: Shim, sender: int) -> list[NextHop]:
         """A stream's packets all have one filter."""
-        if (hops := self._matches.get(key := (head.tree, head.hash_count))) is None:
+        if (hops := self._matches.get(key := (head.tree, head.hash_count, sender))) is None:
             if len(self._matches) >= _KNOWN_FILTERS:
                 self._matches.clear()
-            hops = self._matches[key] = [self._next_hops[asn] for asn in self._edges.named(*key)]
+            named = self._edges.named(head.tree, head.hash_count)
+            hops = self._matches[key] = [self._next_hops[asn] for asn in named if asn != sender]
         return hops
 
     def _deliver(

@@ -3,10 +3,11 @@
 import asyncio
 import errno
 import functools
+import itertools
 import secrets
 import socket
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from frmd.dataplane import libbpf
@@ -40,6 +41,7 @@ _UNREACHABLE = (
     errno.EAFNOSUPPORT,
 )
 _KNOWN_WAYS = 4096
+_COPIES_AT_ONCE = 256
 
 _Way = tuple[Callable[[bytes, tuple[str, int]], int], tuple[str, int], int]
 """How to send to a forwarder, its socket address, and the largest payload that stays whole."""
@@ -156,17 +158,27 @@ class SocketEngine:
         return [t.socket for t in self._tunnels.values()] + [p.socket for p in self._lans.values()]
 
     def _read_lan(self, port: LanSocket) -> None:
-        self._check_leases()
-        for packet in port.receive():
-            self._send(self.model.from_lan(port.lan.index, packet))
+        self._forward(self.model.from_lan(port.lan.index, packet) for packet in port.receive())
 
     def _read_tunnel(self, tunnel: TunnelSocket) -> None:
+        self._forward(itertools.starmap(self._from_tunnel, tunnel.receive()))
+
+    def _from_tunnel(self, sender: bytes, payload: bytes) -> list[Copy]:
+        if self.on_probe and shim.is_probing(payload):
+            self.on_probe(sender, payload)
+            return []
+        return self.model.from_tunnel(sender, payload)
+
+    def _forward(self, decisions: Iterator[list[Copy]]) -> None:
+        """Queued packets are decided together, as each send cools the processor's caches."""
         self._check_leases()
-        for sender, payload in tunnel.receive():
-            if self.on_probe and shim.is_probing(payload):
-                self.on_probe(sender, payload)
-            else:
-                self._send(self.model.from_tunnel(sender, payload))
+        copies: list[Copy] = []
+        for each in decisions:
+            copies += each
+            if len(copies) >= _COPIES_AT_ONCE:
+                self._send(copies)
+                copies = []
+        self._send(copies)
 
     def _check_leases(self) -> None:
         now = self._loop.time()

@@ -43,11 +43,7 @@ class Shim(NamedTuple):
         return FIXED_SIZE + len(self.tree)
 
     def encode(self) -> bytes:
-        origin, hop_limit, number, hash_count, tree, sequence, bgmp = self
-        words, kind = len(tree) // 4, _FOR_BGMP if bgmp else _FOR_FRM
-        first, high = hash_count << 4 | words & 0x0F, words >> 4
-        seal = _seal(first, high, kind, hop_limit, number + origin + sequence, tree)
-        return _FIXED.pack(first, seal, high, kind, hop_limit, number, origin, sequence) + tree
+        return _encode(*self)
 
     @classmethod
     def decode(cls, data: bytes) -> "Shim":
@@ -69,12 +65,20 @@ class Shim(NamedTuple):
             raise BadShim("overfull_filter")
         return cls(origin, hop_limit, number, hash_count, tree, sequence, kind == _FOR_BGMP)
 
-    def onward(self, leaf: bool) -> "Shim":
-        """The shim for the next domain."""
+    def onward(self) -> tuple[bytes, bytes]:
+        """Encoded for the next domains: as it is, and with no filter for a leaf."""
         origin, hop_limit, number, hash_count, tree, sequence, _ = self
-        if leaf:
-            hash_count, tree = 0, b""
-        return Shim(origin, hop_limit - 1, number, hash_count, tree, sequence)
+        whole = _encode(origin, hop_limit - 1, number, hash_count, tree, sequence, False)
+        return whole, _encode(origin, hop_limit - 1, number, 0, b"", sequence, False)
+
+
+def _encode(
+    origin: int, hop_limit: int, number: int, hashes: int, tree: bytes, sequence: int, bgmp: bool
+) -> bytes:
+    words, kind = len(tree) // 4, _FOR_BGMP if bgmp else _FOR_FRM
+    first, high = hashes << 4 | words & 0x0F, words >> 4
+    seal = _seal(first, high, kind, hop_limit, number + origin + sequence, tree)
+    return _FIXED.pack(first, seal, high, kind, hop_limit, number, origin, sequence) + tree
 
 
 def filter_size(data: bytes) -> int:

@@ -247,7 +247,17 @@ INLINE struct usage *plan_flow(struct job *job, bool relayed)
         return NULL;
     }
     work->flow = *flow;
-    bpf_loop(work->flow.tunnel_count, plan_tunnel, job, 0);
+    /* The packets of a burst go the ways of the first. */
+    bool alone = !relayed && !work->way_count;
+    if (alone && work->now < work->kept.until && work->flow.plan == work->kept.plan &&
+        work->inner_size <= work->kept.size) {
+        work->way_count = work->flow.tunnel_count;
+    } else {
+        bpf_loop(work->flow.tunnel_count, plan_tunnel, job, 0);
+        work->kept.until = alone && !work->give_up ? work->now + ROUTE_LIFETIME_NS : 0;
+        work->kept.plan = work->flow.plan;
+        work->kept.size = work->inner_size;
+    }
     work->tree_count = work->way_count - work->onward_count;
     return account;
 }

@@ -1,5 +1,6 @@
 /* The eBPF engine, at tc ingress. It makes the decisions of ../model.py, in the same order. */
 
+#include "seen.h"
 #include "trees.h"
 
 /* In place of a sender, for the sighting of a packet on a BGMP tree. */
@@ -193,26 +194,6 @@ static long send_onward(__u32 index, struct job *job)
     if (hop)
         send_tunnel(job, way, &hop->to, SHIM_FIXED + size);
     return CONTINUE;
-}
-
-/* Note a sighting, and say whether it is new or can travel further than before. */
-INLINE bool admit(const struct shim *shim, __u32 sender, __u32 header, __u32 hop_limit)
-{
-    struct sighting sighting = {
-        .sequence = (__u64)ntohl(shim->sequence[0]) << 32 | ntohl(shim->sequence[1]),
-        .origin = ntohl(shim->origin),
-        .sender = sender,
-        .header = header,
-    };
-
-    /* Look first: an insertion that fails still ages the LRU list. */
-    __u32 *before = bpf_map_lookup_elem(&seen, &sighting);
-    if (!before)
-        return bpf_map_update_elem(&seen, &sighting, &hop_limit, BPF_NOEXIST) != -EEXIST;
-    if (hop_limit <= *before)
-        return false;
-    *before = hop_limit;
-    return true;
 }
 
 INLINE int carry(struct job *job)

@@ -3,7 +3,6 @@
 
 #include "layouts.h"
 
-#define EEXIST 17
 #define EALREADY 114
 
 /* On to other filters and the stack, where the socket engine is listening. */
@@ -63,6 +62,11 @@ struct work {
     /* Ways along the header or to BGMP peers come first, then those of `flow`, then those to our other borders. */
     __u32 onward_count, tree_count, way_count;
     struct way ways[MAX_COPIES];
+    /* While this lasts, `ways` are still those of a plan, for packets up to this size. */
+    struct {
+        __u64 until;
+        __u32 plan, size;
+    } kept;
 };
 
 MAP(work, PERCPU_ARRAY, __u32, struct work, 1, 0);

@@ -153,11 +153,6 @@ struct sender {
     __u32 customer_routes;
 };
 
-struct sighting {
-    __u64 sequence;
-    __u32 origin, sender, header, unused;
-};
-
 struct tree_peer {
     __u32 asn; /* 0 if the slot is not in use */
     struct endpoint forwarder;
@@ -214,7 +209,6 @@ MAP(shared_entries, LPM_TRIE, struct range, struct peer_set, UNBOUNDED, BPF_F_NO
 MAP(source_entries, HASH, struct channel, struct source_entry, 1 << 18, BPF_F_NO_PREALLOC);
 MAP(arrivals, HASH, struct neighbor_channel, __u32, ARRIVALS_CAPACITY, 0);
 MAP(expired, HASH, struct neighbor_channel, __u32, EXPIRED_CAPACITY, 0);
-MAP(seen, LRU_HASH, struct sighting, __u32, SEEN_CAPACITY, 0);
 
 INLINE void *element(void *array, __u32 index)
 {

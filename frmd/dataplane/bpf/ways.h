@@ -11,7 +11,7 @@
 
 /* A lookup costs a tenth of a copy, so a fast stream uses each answer for a moment. */
 #define RECENT_ROUTES 256
-#define ROUTE_LIFETIME_NS 250000
+#define ROUTE_LIFETIME_NS 500000
 
 struct recent_route {
     __u64 until;
@@ -79,6 +79,7 @@ INLINE int add_way(struct job *job, const struct endpoint *to, __u32 shim_size, 
 
     if (!way || !recent || size > job->node->mtu)
         return give_up(job);
+    work->kept.until = 0;
     way->source = source;
     way->leaf = shim_size == SHIM_FIXED;
     way->unresolved = false;

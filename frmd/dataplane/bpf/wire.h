@@ -145,10 +145,13 @@ INLINE __u64 sum_20(const void *start)
 /* Set the shim's checksum, given the sum of its filter. The field is at an odd offset. */
 INLINE void seal_shim(struct shim *shim, __u64 tree_sum)
 {
-    shim->checksum[0] = shim->checksum[1] = 0;
-    __u16 checksum = ~fold(sum_20(shim) + tree_sum);
-    shim->checksum[0] = checksum;
-    shim->checksum[1] = checksum >> 8;
+    /* As a whole word: reading one that was just written in parts would stall the processor. */
+    __u32 words[5];
+
+    memcpy(words, shim, sizeof(words));
+    words[0] &= 0xff0000ff;
+    words[0] |= (__u16)~fold(sum_20(words) + tree_sum) << 8;
+    memcpy(shim, words, sizeof(words[0]));
 }
 
 INLINE bool is_routable(const union ip *ip, bool v6)
