@@ -1,8 +1,9 @@
 """The claim algorithm of the MASC paper, 4.3.3: what to claim, renew and give up.
 
-A domain that is short of space doubles a prefix if it would then be 75% full. Otherwise it claims
-a second, just large enough. With two that cannot be doubled, it claims one for all its needs, and
-the old ones drain. A new prefix is the start of a random one of the largest free blocks.
+A domain is short of space when it must refuse a request, or its children hold 75%. It doubles a
+prefix if it would then be 75% full. Otherwise it claims a second, just large enough. With two that
+cannot be doubled, it claims one for all that is in use, and the old ones drain. A new prefix is the
+start of a random one of the largest free blocks.
 
 Nodes run the refinement in `thrift`.
 """
@@ -121,11 +122,14 @@ class Planner:
         lasts = renewable or any(block.covers(holding.block) for block in self.pending)
         return lasts and not holding.draining and not holding.closed
 
+    @property
+    def _fullest(self) -> float:
+        """The share in use at which we claim more. An allocation server waits until it refuses."""
+        return DOUBLE_AT if self.demand.tenants else 1
+
     def _need(self, wanted: list[int]) -> int:
         foreseen = self._used + sum(wanted)
-        # Children keep room to spare of their own.
-        margin = 1 if self.demand.tenants else self.tuning.grow_at
-        ahead = max(foreseen + self.demand.expected, foreseen / margin)
+        ahead = max(foreseen + self.demand.expected, foreseen / self._fullest)
         return max(self.tuning.min_space, round(ahead))
 
     def _lacks_block(self, wanted: list[int]) -> int:
@@ -153,7 +157,8 @@ class Planner:
             if DOUBLE_AT <= need / (self._size + added) <= 1:
                 return doubled
         if len(self._active) >= ACTIVE_PREFIXES:
-            return self._fresh(round_up(max(need, extra, self._size)), self.tuning.long_claim)
+            usage = self._used + sum(wanted)
+            return self._fresh(round_up(max(usage, extra, self._size)), self.tuning.long_claim)
         return self._fresh(extra, self._term(self._size))
 
     def _any_growth(self, wanted: list[int]) -> Claim | None:

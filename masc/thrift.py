@@ -30,6 +30,11 @@ class ThriftyPlanner(Planner):
         return plan
 
     @property
+    def _fullest(self) -> float:
+        """Children keep room to spare of their own."""
+        return 1 if self.demand.tenants else self.tuning.grow_at
+
+    @property
     def _main_size(self) -> int:
         return self._active[0].block.size if self._active else 0
 

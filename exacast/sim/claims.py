@@ -174,7 +174,8 @@ class Top(Domain):
 class Child(Domain):
     _under = POOL + 1
 
-    def serve(self, parent: Top, size: int, lifetime: int, foresees: bool) -> None:
+    def serve(self, parent: Top, size: int, lifetime: int, as_published: bool) -> None:
+        """The paper's server makes no forecast, and leases nothing from a draining prefix."""
         self.leases = Leases()
         self.waiting: deque[int] = deque()
         """When each request that is not yet met was made."""
@@ -183,7 +184,7 @@ class Child(Domain):
         self._parent = parent
         self._size = size
         self._lifetime = lifetime
-        self._forecast = Forecast(self._tuning.claim_time) if foresees else None
+        self._forecast = None if as_published else Forecast(self._tuning.claim_time)
         self._looked_at = 0
 
     def _spaces(self) -> list[Holding]:
@@ -196,9 +197,11 @@ class Child(Domain):
         self._catch_up(now)
         self.leases.expire(now)
         holdings = self.leases.stand_on(self.holdings, lambda _: False)
-        while self.waiting and (
-            found := self.leases.find(4, self._size, now + self._lifetime, now, True)
-        ):
+        barred = [] if self._forecast else [each.block for each in holdings if each.draining]
+        while self.waiting:
+            found = self.leases.find(4, self._size, now + self._lifetime, now, True)
+            if found is None or common([found[0]], barred):
+                break
             self.leases.put(Lease(*found, long=True))
             self.delays.append((asked := self.waiting.popleft(), now - asked))
             holdings = []

@@ -63,7 +63,6 @@ class _World:
     def __init__(self, given: Experiment) -> None:
         paper = given.algorithm == "paper"
         tuning = MascTuning(wait=max(1, given.wait_hours * HOUR))
-        tuning = tuning.model_copy(update={"grow_at": 1.0}) if paper else tuning
         # The workload has a generator to itself, so that both algorithms meet the same.
         self._workload, rng = random.Random(given.seed), random.Random(-given.seed - 1)
         self._events: list[tuple[int, int, Domain, bool]] = []
@@ -74,7 +73,7 @@ class _World:
         for top in self.tops:
             top.adopt(_POOL, list(self.tops), [Child(*parts) for _ in range(given.children)])
             for child in top.children:
-                child.serve(top, BLOCK, LIFETIME, foresees=not paper)
+                child.serve(top, BLOCK, LIFETIME, as_published=paper)
                 self._request_later(child, 0)
         self.children = [child for top in self.tops for child in top.children]
 

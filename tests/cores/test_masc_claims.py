@@ -25,7 +25,7 @@ def plan(held=(), wanted=(), taken=(), seed=0, pool="239.0.0.0/8"):
     """With every held prefix full."""
     holdings = [Holding(block(each), START + 180 * DAY) for each in held]
     offer = Offer(0, block(pool), float("inf"), tuple(block(pool).without(map(block, taken))))
-    tuning, rng = MascTuning(grow_at=1.0), random.Random(seed)
+    tuning, rng = MascTuning(), random.Random(seed)
     return Planner(tuning, rng, START, holdings, [offer], Demand(tuple(wanted))).plan()
 
 
