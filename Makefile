@@ -31,6 +31,8 @@ generated: $(VENV)/.installed-dev
 	$(BIN)/exacast lab compose docker/lab.toml --out docker --build .
 
 bench: system-packages $(VENV)/.installed-dev
+	$(BIN)/python -m bench.misses
+	$(BIN)/python -m bench.big_lab
 	$(BIN)/python -m bench.join_latency
 	$(BIN)/python -m bench.join_burst
 	$(BIN)/python -m bench.bgmp_joins
@@ -38,6 +40,7 @@ bench: system-packages $(VENV)/.installed-dev
 	$(BIN)/python -m bench.takeover
 	$(BIN)/python -m bench.lease_crashes
 	$(BIN)/python -m bench.full_table
+	$(BIN)/python -m bench.forward
 
 soak: system-packages $(VENV)/.installed-dev
 	$(BIN)/python -m bench.soak faults
