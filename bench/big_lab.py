@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 from exacast.sim.graph import Graph
-from tests.support.labs import PORT, collect, drain, lab_up
+from tests.support.labs import PORT, collect, drain, lab_up, wait_for
 
 GROUP = "239.1.1.1"
 TARGET_RATIO = 1.2
@@ -39,7 +39,7 @@ def measure(size):
         seconds = time.monotonic() - started
         *others, last = domains
         members = [stack.enter_context(bed.member(f"{name}-h1", GROUP)) for name in others]
-        bed.await_members(GROUP, others, [last])
+        wait_for(lambda: len(bed.ask(last, "members", GROUP)["domains"]) == len(others), 120)
         stack.enter_context(bed.sender(f"{last}-h1")).sendto(b"hello", (GROUP, PORT))
         assert all(collect(member, 1) == [b"hello"] for member in members)
         assert not drain(*members)

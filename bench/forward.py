@@ -2,7 +2,7 @@
 
     python -m bench.forward [--json]
 
-It needs root. A packet counts once its copies have all arrived.
+It needs root. The copies are counted where they arrive, and none may be missing.
 """
 
 import argparse
@@ -51,6 +51,8 @@ def _contenders(fan_out):
     if fan_out == 8:
         every["ebpf_200_neighbors"] = partial(replicators.transit, name="ebpf", neighbors=200)
         every["ebpf_10000_groups"] = partial(replicators.transit, name="ebpf", groups=10_000)
+        every["ebpf_transit_100_origins"] = partial(replicators.transit, name="ebpf", origins=100)
+        every["ebpf_source_100_flows"] = partial(replicators.source, name="ebpf", flows=100)
     return every
 
 
@@ -72,7 +74,8 @@ async def rates(fan_out, contenders):
                 await forward(count)
                 seconds = time.perf_counter() - started
             copies = rig.delivered() - before
-            assert copies <= count * fan_out + 8, f"{name} made {copies} copies of {count} packets"
+            # A bridge sends a few frames of its own.
+            assert 0 <= copies - count * fan_out <= 4 * fan_out, f"{name}: {copies} of {count}"
             measured[name].append(copies / fan_out / seconds)
             await asyncio.sleep(0)
     return {name: round(statistics.median(each)) for name, each in measured.items()}

@@ -5,6 +5,7 @@ generated topology with one AS for each prefix.
 """
 
 import gc
+import itertools
 import json
 import random
 import statistics
@@ -18,6 +19,7 @@ from exacast.sim.graph import Graph
 from exacast.sim.policy import PolicyNetwork
 from exacast_bgp.attributes import FrmValues, Param, Segment, digest_of
 from exacast_bgp.routes import CarrierRoute
+from frmd.dataplane.model import Forwarder
 from frmd.frm.border import Border
 from frmd.frm.hashing import group_positions
 from frmd.frm.settings import FrmSettings
@@ -29,9 +31,9 @@ PAPER_MS = {0: 65.8, 459: 68.3, 1836: 74.5, 7345: 89.1, 29380: 124.8, 117_519: 3
 PAPER_UPDATE_US = 18.67
 TARGET_SPEED_UP = 200
 TARGET_STALL = 0.1
-"""The longest turn, as a share of the whole miss on the largest group."""
+"""What others may have to wait, as a share of the whole miss on the largest group."""
 
-_FEW = 10
+_FEW, _MIDDLING = 10, 1836
 _OTHER_GROUPS = 100
 _CACHED_FLOWS = 1024
 
@@ -104,14 +106,20 @@ def lookup(border):
 
 
 def miss(border, members):
-    """From the first packet to its headers. A small group misses between each two turns."""
-    key, small = flow(members), []
-    turns = [timed(lambda: border.flow(key, PACKET))]
-    while not border.caches[False].plans[key.channel].flow.ready:
+    """From the first packet to its copies, ready to send. Other groups miss meanwhile."""
+    key, model = flow(members), Forwarder(0, border.flow, border.policy, False, 0)
+    copies, small = [], []
+
+    def turn():
+        for changed, headers in border.advance(0).flows.items():
+            model.set_flow(changed, headers)
+        copies.extend(itertools.chain(*model.overdue()))
+
+    turns = [timed(lambda: copies.extend(model.originate(key.channel, bytes(PACKET))))]
+    while not (built := model.flows[key]).ready:
         small.append(timed(lambda: border.flow(flow(_FEW), PACKET)))
-        turns.append(timed(lambda: border.advance(0)))
-    built = border.caches[False].plans[key.channel].flow
-    assert built.domains >= members
+        turns.append(timed(turn))
+    assert (built.domains >= members, len(copies)) == (True, len(built.tunnels))
     border.retire([key])
     border.advance(0)
     return {
@@ -122,6 +130,22 @@ def miss(border, members):
         "longest_turn_ms": round(1e3 * max(turns), 1),
         "other_miss_ms": round(1e3 * max(small), 1) if small else None,
     }
+
+
+def behind_huge_misses(border):
+    """Eight senders have just begun to the largest group."""
+    huge, key = [flow(PREFIXES, sender) for sender in range(8)], flow(_MIDDLING)
+    for each in huge:
+        border.flow(each, PACKET)
+
+    def build():
+        border.flow(key, PACKET)
+        while not border.caches[False].plans[key.channel].flow.ready:
+            border.advance(0)
+
+    seconds = timed(build)
+    border.retire([key, *huge])
+    return {"members": _MIDDLING, "behind_8_huge_ms": round(1e3 * seconds, 1)}
 
 
 def update(border, paths):
@@ -154,8 +178,11 @@ def main():
     print(json.dumps(found := lookup(border)))
     for members in PAPER_MS:
         print(json.dumps(largest := miss(border, members)))
+    print(json.dumps(behind := behind_huge_misses(border)))
     print(json.dumps(update(border, paths)))
-    stalls = largest["longest_turn_ms"] > TARGET_STALL * largest["ms"]
+    stalls = (
+        max(largest["longest_turn_ms"], behind["behind_8_huge_ms"]) > TARGET_STALL * largest["ms"]
+    )
     return int(found["speed_up"] < TARGET_SPEED_UP or stalls)
 
 

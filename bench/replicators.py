@@ -5,7 +5,6 @@ coroutine function that does so for a number of packets.
 """
 
 import asyncio
-import functools
 import math
 import socket
 import struct
@@ -59,18 +58,22 @@ def _packet(group=_GROUP):
     return _udp(HOST, group, 5004, bytes(PAYLOAD))
 
 
-def _from_host():
-    frame = packets.multicast_mac(_GROUP.packed) + THEIR_MAC + b"\x08\x00" + _packet()
-    return lambda _: frame
+def _from_host(flows=1):
+    groups = [_GROUP + number for number in range(flows)]
+    frames = [
+        packets.multicast_mac(g.packed) + THEIR_MAC + b"\x08\x00" + _packet(g) for g in groups
+    ]
+    return lambda number: frames[number % flows]
 
 
-def _from_upstream(heads):
+def _from_upstream(heads, origins=1):
     """Each header goes with a group of its own, in turn."""
     payloads = [(head.encode(), _packet(_GROUP + number)) for number, head in enumerate(heads)]
 
     def frame(number):
         head, packet = payloads[number % len(payloads)]
-        outer = _udp(UPSTREAM, FORWARDER, _PORT, shim.stamp(head, _ORIGIN, number) + packet)
+        stamped = shim.stamp(head, _ORIGIN + (number % origins << 16), number)
+        outer = _udp(UPSTREAM, FORWARDER, _PORT, stamped + packet)
         return OUR_MAC + THEIR_MAC + b"\x08\x00" + outer
 
     return frame
@@ -167,25 +170,25 @@ def _engine(rig, name, bgmp=False):
     return engine, forward if name == "socket" else None
 
 
-def source(rig, name):
+def source(rig, name, flows=1):
     engine, forward = _engine(rig, name)
     branches = [Branch(_FIRST_NEIGHBOR + n, frozenset(_beyond(n)), 2) for n in range(len(rig.outs))]
     tunnels = tuple(
         Tunnel(branch.first_hop, _endpoint(n), _ENCODER.encode(branch, 0, n).encode())
         for n, branch in enumerate(branches)
     )
-    engine.set_flow(FlowKey(Channel(HOST.packed, _GROUP.packed)), Flow(tunnels))
-    return _from_host(), forward
+    for group in (_GROUP + number for number in range(flows)):
+        engine.set_flow(FlowKey(Channel(HOST.packed, group.packed)), Flow(tunnels))
+    return _from_host(flows), forward
 
 
-def transit(rig, name, neighbors=None, groups=1):
+def transit(rig, name, neighbors=None, groups=1, origins=1):
     engine, forward = _engine(rig, name)
     numbers = range(neighbors or len(rig.outs))
     hops = tuple(NextHop(_FIRST_NEIGHBOR + n, _endpoint(n), n % 2 == 0, False) for n in numbers)
     engine.set_transit(Transit(hops, {UPSTREAM.packed: Sender(_PREVIOUS, True)}))
-    return _from_upstream(
-        list(map(functools.partial(_header, len(rig.outs)), range(groups)))
-    ), forward
+    heads = [_header(len(rig.outs), salt) for salt in range(groups)]
+    return _from_upstream(heads, origins), forward
 
 
 def shared_tree(rig, name):

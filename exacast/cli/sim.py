@@ -87,7 +87,7 @@ def frm(
             return experiment.on_table(rib, allow_truncated)
         return experiment.on_graph(_graph(topology, ases, seed))
 
-    _simulate("frm", run, csv_file, plot, as_json)
+    _simulate("frm", run, csv_file, plot, as_json, topology or rib)
 
 
 @app.command()
@@ -142,7 +142,7 @@ def bgmp(
 
         return Experiment(trials, policy, seed).run(_graph(topology, ases, seed))
 
-    _simulate("bgmp", run, csv_file, plot, as_json)
+    _simulate("bgmp", run, csv_file, plot, as_json, topology)
 
 
 def _graph(topology: Path | None, ases: int | None, seed: int) -> "Graph":
@@ -161,6 +161,7 @@ def _simulate(
     csv_file: Path | None,
     plot: Path | None,
     as_json: bool,
+    source: Path | None = None,
 ) -> None:
     """What can be found wrong is found before the long run."""
     needed = ["numpy", "ftlbgp"] * (name == "frm") + ["matplotlib"] * bool(plot)
@@ -171,6 +172,8 @@ def _simulate(
     for path in filter(None, (csv_file, plot)):
         if path.is_dir() or not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
             raise BadInput(f"cannot write {path}; name a file in a directory that you may write")
+        if source and path.resolve() == source.resolve():
+            raise BadInput(f"{path} is the input; name another file to write")
 
     gc.set_threshold(1_000_000)  # the collector would spend a third of the time on live objects
     emit(report := run(), as_json, render.simulation)
@@ -184,6 +187,8 @@ def _simulate(
             note(f"The figures are in {plot}.")
     except OSError as error:
         raise Failure(f"cannot write {error.filename or 'the file'}: {error.strerror}") from None
+    if faults := [key for key in ("missed", "duplicates", "overlaps") if report.get(key)]:
+        raise Failure(f"the protocol has failed here: see {' and '.join(faults)}")
 
 
 def _write_csv(rows: list[render.Report], path: Path) -> None:

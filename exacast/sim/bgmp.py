@@ -64,8 +64,8 @@ class Experiment:
         for _ in track(range(self.trials), "Groups"):
             source, root, to_root, to_source = self._choose_ends(graph, rng)
             others = sorted(to_root.keys() & to_source.keys() - {source, root})
-            for size in (size for size in sizes if size <= len(others) + 1):
-                members = [root, *rng.sample(others, size - 1)]
+            for size in (size for size in sizes if size <= len(others)):
+                members = rng.sample(others, size)
                 for tree, hops in _hops(members, source, to_root, to_source, faults).items():
                     stretches[size][tree] += [n / len(to_source[asn]) for asn, n in hops.items()]
         rows = [
@@ -75,6 +75,8 @@ class Experiment:
             for size, found in stretches.items()
             if all(found.values())
         ]
+        if not rows:
+            raise BadInput("a source, a root and a member need three ASes that reach each other")
         stretch = {tree: round(statistics.fmean(row[tree] for row in rows), 3) for tree in TREES}
         summary = {"ases": len(graph.asns), **vars(self), "stretch": stretch, **faults}
         return summary | {"by_group_size": rows}

@@ -17,6 +17,7 @@ from exacast.sim.progress import track
 from exacast.sim.published import Published
 from exacast.sim.traffic import Group, Traffic
 from frmd.frm.settings import FrmSettings
+from frmd.frm.shim import MAX_HOPS
 from mcastlib.errors import BadInput
 
 Report = dict[str, Any]
@@ -51,7 +52,7 @@ class Experiment:
         leaves = [a for a in graph.asns if len(graph.neighbors(a)) == len(graph.providers[a]) == 1]
         source = self.source or rng.choice(leaves or graph.asns)
         network = PolicyNetwork(graph, source, self._deploy(graph.asns, source, rng))
-        return {"ases": len(graph.asns)} | self._run(network, rng) | {"notes": []}
+        return {"ases": len(graph.asns)} | self._run(network, rng, [])
 
     def on_table(self, path: Path, allow_truncated: bool) -> Report:
         rng, rib = random.Random(self.seed), tables.read(path, allow_truncated)
@@ -60,20 +61,20 @@ class Experiment:
         network = tables.TableNetwork(source, routes, self._deploy(asns, source, rng))
         notes = [_TABLE_CAVEAT, *[_TRACE_CAVEAT] * rib.is_trace, *[_CUT_CAVEAT] * rib.truncated]
         notes += [f"Skipped {count} {what}." for what, count in rib.skipped.items()]
-        return (
-            {"ases": len(asns), "routes": len(routes)} | self._run(network, rng) | {"notes": notes}
-        )
+        return {"ases": len(asns), "routes": len(routes)} | self._run(network, rng, notes)
 
     def _deploy(self, asns: list[int], source: int, rng: random.Random) -> Collection[int]:
         return {source, *rng.sample(asns, round(self.deployed * len(asns)))}
 
-    def _run(self, network: Network, rng: random.Random) -> Report:
-        if not (reachable := sorted(network.paths)):
+    def _run(self, network: Network, rng: random.Random, notes: list[str]) -> Report:
+        if not (reachable := _within_reach(network)):
             raise BadInput(
                 f"AS{network.source} has no route to another FRM domain; "
                 "give another --source or --seed, or raise --deployed"
             )
-        count = min(len(reachable), max(1, round(self.members * len(network.deployed))))
+        asked = max(1, round(self.members * (len(network.deployed) - (self.members == 1))))
+        if (count := min(len(reachable), asked)) < asked:
+            notes.append(f"The source reaches only {count} of the {asked} members asked for.")
         group = Group(network, rng.sample(reachable, count), self.payload)
         paper = Published(network)
         schemes = [
@@ -95,7 +96,7 @@ class Experiment:
         if self.sweep:
             report["by_group_size"] = self._by_group_size(network, paper, rng)
             report["by_header"] = self._by_header(group, paper)
-        return report
+        return report | {"notes": notes}
 
     def _schemes(self, group: Group, paper: Published) -> dict[str, Callable[[], Traffic]]:
         return {
@@ -110,7 +111,7 @@ class Experiment:
     def _by_group_size(
         self, network: Network, paper: Published, rng: random.Random
     ) -> list[Report]:
-        reachable, rows = sorted(network.paths), []
+        reachable, rows = _within_reach(network), []
         sizes = {max(1, len(reachable) >> 2 * step) for step in range(8)}
         for size in track(sorted(sizes), "Group sizes"):
             schemes = self._schemes(
@@ -134,6 +135,10 @@ class Experiment:
             row = {name: each.report()["efficiency_topology"] for name, each in sent.items()}
             rows.append({"filter": size, "false_positives": rate} | row)
         return rows
+
+
+def _within_reach(network: Network) -> list[int]:
+    return sorted(asn for asn, path in network.paths.items() if len(path) <= MAX_HOPS)
 
 
 def _unicast(group: Group) -> Traffic:

@@ -43,7 +43,9 @@ def headers(
 ) -> list[dict[str, Any]]:
     """The cache of a source that sends to every group. Trees are built for sizes that double,
     and the rest are interpolated."""
-    paths = [frm_hops(network, path) for path in network.paths.values()]
+    paths = [
+        frm_hops(network, path) for path in network.paths.values() if len(path) <= shim.MAX_HOPS
+    ]
     least = min(_FEWEST_DOMAINS, len(paths))
     sizes = [least << n for n in range((len(paths) // least).bit_length())] + [len(paths)]
     sizer, theirs, ours = tree.Sizer(settings), [], []

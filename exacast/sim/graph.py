@@ -12,6 +12,7 @@ from mcastlib.errors import BadInput
 
 _LINE = re.compile(rb"(\d{1,10})\|(\d{1,10})\|(-1|0)(\|[\w,]+)?")
 _BOM = b"\xef\xbb\xbf"
+_DEEPEST = 200
 _CORE = 8
 _TRANSIT_SHARE = 0.15
 
@@ -49,10 +50,15 @@ class Graph:
             raise BadInput(f"{path} has no links; each line must be like 1|2|-1 or 1|2|0")
         graph = cls(links)
         try:
-            graphlib.TopologicalSorter(graph.providers).prepare()
+            order = list(graphlib.TopologicalSorter(graph.providers).static_order())
         except graphlib.CycleError as error:
             circle = " > ".join(f"AS{asn}" for asn in error.args[1])
             raise BadInput(f"{path}: {circle} makes an AS its own provider; drop a link") from None
+        depths: dict[int, int] = {}
+        for asn in order:
+            depths[asn] = 1 + max((depths[each] for each in graph.providers[asn]), default=-1)
+            if depths[asn] > _DEEPEST:
+                raise BadInput(f"{path}: AS{asn} has a chain of over {_DEEPEST} providers above it")
         return graph
 
     @classmethod
@@ -73,7 +79,8 @@ class Graph:
 
 
 def _add(links: dict[tuple[int, int], bool], line: bytes, ended: bool, where: str) -> None:
-    if not (parts := _LINE.fullmatch(line)):
+    parts = _LINE.fullmatch(line)
+    if not parts or (not ended and parts[4] and not line.endswith((b"bgp", b"mlp"))):
         if b"\0" in line:
             raise BadInput(f"{where}: this is no plain text; give an MRT file to sim frm --rib")
         fault = "is no link" if ended or not links else "is cut short, so the file is truncated"

@@ -22,6 +22,8 @@ LIFETIME = 30 * DAY
 PAUSES = (1 * HOUR, 95 * HOUR)
 
 _POOL = Block.of(ip_network("224.0.0.0/4"))
+_SETTLED = 200 * DAY
+_EARLY = "These figures include the start, when space is still being sorted out; try --days 360."
 
 Report = dict[str, Any]
 
@@ -56,6 +58,7 @@ class Experiment:
             "mean_delay_hours": round(statistics.fmean(delays or [0]) / HOUR, 2),
             "overlaps": sum(day["overlaps"] for day in days),
             "by_day": days,
+            "notes": [_EARLY] * (since < _SETTLED),
         }
 
 
@@ -112,7 +115,8 @@ class _World:
             "grib_mean": round(len(above) + len(below) / len(families), 2),
             "grib_max": len(above) + max(map(len, families)),
             "leases": len(leases),
-            "overlaps": sum(map(overlaps, (leases, above, below))),
+            "overlaps": sum(map(overlaps, (leases, above, below)))
+            + sum(map(_outside, self.tops, families)),
         }
 
 
@@ -123,6 +127,12 @@ def overlaps(blocks: Iterable[Block]) -> int:
         count += first < end
         end = max(end, first + size)
     return count
+
+
+def _outside(top: Top, family: list[Block]) -> int:
+    """The children's prefixes that their parent does not hold, and so another may."""
+    held = top.ranges
+    return sum(not any(each.covers(block) for each in held) for block in family)
 
 
 def _share(part: list[Block], whole: list[Block]) -> float:

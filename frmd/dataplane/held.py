@@ -1,11 +1,14 @@
-"""Packets that wait while the headers of a large tree are built."""
+"""Packets that wait while their flow's headers are built, and then for their turn to be copied."""
 
+from collections import Counter, deque
 from typing import NamedTuple
 
 from mcastlib.forwarding import FlowKey
 
-MOST_OF_A_FLOW = 32
-MOST_FLOWS = 64
+MOST_BYTES = 8 << 20
+MOST_BYTES_OF_A_FLOW = 2 << 20
+OVERHEAD = 256
+"""What we charge for a packet beyond its length."""
 
 
 class Waiting(NamedTuple):
@@ -19,15 +22,27 @@ class Waiting(NamedTuple):
 class Held:
     def __init__(self) -> None:
         self._queues: dict[FlowKey, list[Waiting]] = {}
+        self._released: deque[tuple[FlowKey, Waiting]] = deque()
+        self._bytes: Counter[FlowKey] = Counter()
+        self._total = 0
 
     def add(self, key: FlowKey, waiting: Waiting) -> bool:
         """False if there is no room."""
-        if key not in self._queues and len(self._queues) >= MOST_FLOWS:
+        size = len(waiting.packet) + OVERHEAD
+        if self._total + size > MOST_BYTES or self._bytes[key] + size > MOST_BYTES_OF_A_FLOW:
             return False
-        queue = self._queues.setdefault(key, [])
-        if room := len(queue) < MOST_OF_A_FLOW:
-            queue.append(waiting)
-        return room
+        self._queues.setdefault(key, []).append(waiting)
+        self._bytes[key] += size
+        self._total += size
+        return True
 
-    def take(self, key: FlowKey) -> list[Waiting]:
-        return self._queues.pop(key, [])
+    def release(self, key: FlowKey) -> None:
+        self._released += ((key, each) for each in self._queues.pop(key, ()))
+        del self._bytes[key]
+
+    def take(self) -> tuple[FlowKey, Waiting] | None:
+        """The oldest that has been released."""
+        if not self._released:
+            return None
+        self._total -= len(self._released[0][1].packet) + OVERHEAD
+        return self._released.popleft()

@@ -1,7 +1,7 @@
 """Where a packet goes. The socket engine runs this code; the eBPF engine is tested against it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Protocol
 
 from frmd.dataplane.held import Held, Waiting
@@ -148,22 +148,29 @@ class Forwarder:
         else:
             self.deliveries[channel] = targets
 
-    def set_flow(self, key: FlowKey, flow: Flow | None) -> list[Copy]:
-        """Returns the copies of the packets that have waited for it."""
-        waited, copies = self.held.take(key), list[Copy]()
+    def set_flow(self, key: FlowKey, flow: Flow | None) -> None:
         if flow is None:
             self.flows.pop(key, None)
             self.usage.pop(key, None)
-            self.counters.update("queue_overflow" for _ in waited)
-            return copies
-        self.flows[key] = flow
-        for origin, sequence, sender, packet in waited:
-            if tunnels := _away_from(sender, flow):
+        else:
+            self.flows[key] = flow
+        if flow is None or flow.ready:
+            self.held.release(key)
+
+    def overdue(self) -> Iterator[list[Copy]]:
+        """The copies of each packet whose flow has become ready. The caller may stop anywhere."""
+        while taken := self.held.take():
+            key, (origin, sequence, sender, packet) = taken
+            if (flow := self.flows.get(key)) is None:
+                self.counters["queue_overflow"] += 1
+            elif tunnels := self._late_tunnels(sender, flow):
                 self._account(key, flow, len(packet), len(tunnels))
-                copies += _down_trees(tunnels, origin, sequence, packet)
-            else:
-                self.counters["no_members"] += 1
-        return copies
+                yield _down_trees(tunnels, origin, sequence, packet)
+
+    def _late_tunnels(self, sender: int, flow: Flow) -> list[Tunnel]:
+        tunnels = _away_from(sender, flow)
+        self.counters["no_members"] += not tunnels
+        return tunnels
 
     def set_stop(self, stream: NeighborChannel, stopped: bool) -> None:
         (self.stops.add if stopped else self.stops.discard)(stream)

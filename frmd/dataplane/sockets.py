@@ -73,6 +73,7 @@ class SocketEngine:
         self._way_to = functools.lru_cache(_KNOWN_WAYS)(self._find_way)
         self._lans: dict[tuple[int, int], LanSocket] = {}
         self._past_overflows = 0
+        self._catching_up: asyncio.Handle | None = None
         for tunnel in self._tunnels.values():
             self._loop.add_reader(tunnel.socket, self._read_tunnel, tunnel)
 
@@ -107,7 +108,9 @@ class SocketEngine:
         self._forward_until[lan] = until
 
     def set_flow(self, key: FlowKey, flow: Flow | None) -> None:
-        self._send(self.model.set_flow(key, flow))
+        self.model.set_flow(key, flow)
+        if not self._catching_up:
+            self._catch_up()
 
     def set_stop(self, stream: NeighborChannel, stopped: bool) -> None:
         self.model.set_stop(stream, stopped)
@@ -140,6 +143,8 @@ class SocketEngine:
         return {SocketEngine.name: self.model.counters + Counter(queue_overflow=lost)}
 
     def close(self) -> None:
+        if self._catching_up:
+            self._catching_up.cancel()
         for sock in self._sockets():
             self._loop.remove_reader(sock)
             sock.close()
@@ -179,6 +184,15 @@ class SocketEngine:
                 self._send(copies)
                 copies = []
         self._send(copies)
+
+    def _catch_up(self) -> None:
+        """With packets that have waited, in turns, as each may have a thousand copies."""
+        self._catching_up, sent = None, 0
+        for copies in self.model.overdue():
+            self._send(copies)
+            if (sent := sent + len(copies)) >= _COPIES_AT_ONCE:
+                self._catching_up = self._loop.call_soon(self._catch_up)
+                return
 
     def _check_leases(self) -> None:
         now = self._loop.time()

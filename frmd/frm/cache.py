@@ -3,12 +3,14 @@
 An entry is rebuilt when a change in the directory touches it, and at no other time. The data
 plane swaps old headers for new, so a running stream never falls back to the slow path.
 
-A tree of over some 500 members takes several turns, between which other flows are served.
+A tree of over some 500 members takes several turns, between which other flows are served. Turns go
+to the smallest such tree and to the oldest, so that none waits for long behind a larger one.
 """
 
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from frmd.frm.directory import Carrier, Directory, items_of
 from frmd.frm.index import Shape
@@ -25,10 +27,14 @@ COUNTERS = {
 
 _WORK_PER_TURN = 2500
 _WORK_OF_A_FLOW = 5
-_BUILT_AT_ONCE = 8
-"""Each holds a part of its tree. Others wait in line."""
 _INDEXED_SHAPES = 8
 _FLIPS_PER_TEST = 100  # looked up in about the time that testing one flow takes
+
+
+class _Build(NamedTuple):
+    magnitude: int
+    """The bits in its number of members. Of each magnitude only the oldest has begun."""
+    steps: Steps
 
 
 class HeaderCache:
@@ -45,10 +51,11 @@ class HeaderCache:
         self.changes: dict[Channel, Flow | None] = {}
         """What the data plane has yet to be told. None removes a flow."""
         self._planner = Planner(settings, directory, serves, first_number)
+        self._directory = directory
         self._settings = settings
         self._counters = counters
         self._stale: set[Channel] = set()
-        self._building: dict[Channel, Steps] = {}
+        self._building: dict[Channel, _Build] = {}
         self._turns = itertools.count()
         self._work = 0
         self._of_source: dict[bytes, dict[Channel, None]] = {}
@@ -112,9 +119,10 @@ class HeaderCache:
             self._counters["cache_rebuild"] += 1
             self._start(channel, self.plans[channel].size)
         self._stale |= overtaken
-        if foremost := list(itertools.islice(self._building, _BUILT_AT_ONCE)):
-            channel = foremost[next(self._turns) % len(foremost)]
-            if plan := self._take_turn(self._building[channel]):
+        if building := self._building:
+            by_size = next(self._turns) % 2
+            channel = min(building, key=lambda each: by_size and building[each].magnitude)
+            if plan := self._take_turn(building[channel].steps):
                 del self._building[channel]
                 self._store(channel, plan)
 
@@ -127,10 +135,11 @@ class HeaderCache:
         steps = self._planner.steps(channel, size)
         if plan := self._take_turn(steps):
             self._store(channel, plan)
-        elif len(self._building) < _BUILT_AT_ONCE:
-            self._building[channel] = steps
-        else:
-            self._building[channel] = self._planner.steps(channel, size)
+            return
+        magnitude = self._directory.count(channel).bit_length()
+        if any(each.magnitude == magnitude for each in self._building.values()):
+            steps = self._planner.steps(channel, size)  # it holds no memory while it waits
+        self._building[channel] = _Build(magnitude, steps)
 
     def _take_turn(self, steps: Steps) -> Plan | None:
         self._work += _WORK_OF_A_FLOW

@@ -145,6 +145,10 @@ class Directory:
     def matching(self, channel: Channel) -> list[Carrier]:
         return list(dict.fromkeys(self.search(channel)))
 
+    def count(self, channel: Channel) -> int:
+        """Of what `search` would give."""
+        return sum(len(self._index.matching(item)) for item in items_of(channel))
+
     def search(self, channel: Channel) -> Iterator[Carrier]:
         """The same one by one, some twice. The directory may change meanwhile."""
         for item in sorted(items_of(channel)):

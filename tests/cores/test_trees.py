@@ -137,7 +137,7 @@ def test_the_cache_is_never_stale(seed):
 def test_trees_that_are_built_over_several_turns_come_right_whatever_changes_meanwhile(seed):
     rng, border = random.Random(seed), border_with(max_tree_filter=8)
     cache, installed = border.caches[False], {}
-    with mock.patch.multiple(cache_module, _WORK_PER_TURN=3, _BUILT_AT_ONCE=2):
+    with mock.patch.object(cache_module, "_WORK_PER_TURN", 3):
         for epoch in range(40):
             hops = rng.sample(range(2, 9), rng.randint(1, 3))
             route = carrier_route(hops, rng.sample([G, nth_group(1)], rng.randrange(3)), epoch)
@@ -161,17 +161,38 @@ def test_a_huge_groups_first_packets_wait_for_it_and_other_groups_do_not():
     def send(group):
         return model.originate(channel(group, "10.0.0.1"), datagram("10.0.0.1", group))
 
-    assert not any(send(G) for _ in range(held.MOST_OF_A_FLOW + 3))
+    packet = datagram("10.0.0.1", G, bytes(1400))
+    room = held.MOST_BYTES_OF_A_FLOW // (len(packet) + held.OVERHEAD)
+    assert not any(model.originate(channel(G, "10.0.0.1"), packet) for _ in range(room + 3))
     assert len(send(small)) == 1
     turns = 1
     while not (flows := border.advance(1).flows):
         turns += 1
     ((key, flow),) = flows.items()
-    copies = model.set_flow(key, flow)
+    model.set_flow(key, flow)
+    firsts = [(len(copies), Shim.decode(copies[0].payload).sequence) for copies in model.overdue()]
     assert (turns > 2, flow.domains, +model.counters) == (True, 2000, {"queue_overflow": 3})
-    sequences = [Shim.decode(copy.payload).sequence for copy in copies]
-    assert sequences == [n + 1 for n in range(held.MOST_OF_A_FLOW) for _ in flow.tunnels]
+    assert firsts == [(len(flow.tunnels), n + 1) for n in range(room)]
     assert len(send(G)) == len(flow.tunnels)
+
+
+def test_a_large_tree_does_not_wait_behind_huge_ones_nor_they_for_good():
+    large = nth_group(1)
+    border = border_with(
+        *(carrier_route([2, n], [G, large][: 1 + (n < 703)]) for n in range(3, 3003))
+    )
+    cache, huge = border.caches[False], [channel(G, f"10.0.0.{n}") for n in range(12)]
+    assert not any(cache.flow(each, 100 + n).ready for n, each in enumerate(huge))
+
+    def turns_for(sender):
+        turns, flow = 0, channel(large, f"10.0.1.{sender}")
+        cache.flow(flow, 100 + sender)
+        while not cache.plans[flow].flow.ready:
+            border.advance(turns := turns + 1)
+        return turns
+
+    assert set(map(turns_for, range(30))) <= {1, 2, 3, 4}
+    assert cache.plans[huge[0]].flow.ready
 
 
 def test_a_change_rebuilds_only_the_flows_that_it_bears_on():

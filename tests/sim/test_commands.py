@@ -37,6 +37,8 @@ def test_json_csv_and_plot_of_one_seed_agree(command, fields, tmp_path):
         ("frm --topology missing.txt", "cannot read missing.txt: No such file"),
         ("frm --ases 20 --source 99", "AS99 is not in the topology"),
         ("frm --ases 20 --deployed 0.001", "no route to another FRM domain"),
+        ("frm --topology x.csv --csv x.csv", "x.csv is the input"),
+        ("bgmp --ases 2", "need three ASes"),
         ("masc --plot figure.doc", "ends in .svg"),
         ("bgmp --csv /nowhere/out.csv", "cannot write /nowhere/out.csv"),
     ],

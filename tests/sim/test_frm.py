@@ -91,6 +91,12 @@ def test_the_aggregate_edge_reaches_a_non_member_and_that_counts_off_the_tree():
     assert (report["efficiency_tree"], report["efficiency_topology"]) == (0.744, 0.5952)
 
 
+def test_a_domain_beyond_the_hop_limit_is_no_member_and_the_report_says_so():
+    chain = Graph({(asn, asn + 1): True for asn in range(1, 80)})
+    report = Experiment(1, 1.0, 1.0, 100, 1, False).on_graph(chain)
+    assert report["notes"] == ["The source reaches only 64 of the 79 members asked for."]
+
+
 def test_a_member_that_is_left_out_is_reported():
     network = PolicyNetwork(Graph({(2, asn): True for asn in (1, 3, 4)}), 1, range(5))
     network.uses = lambda *_: []

@@ -28,7 +28,11 @@ def written(tmp_path):
 
 @pytest.mark.parametrize(
     "change",
-    [*COMPRESSIONS, lambda text: b"\xef\xbb\xbf" + text.replace(b"\n", b"\r\n") + b"\n2|3|0"],
+    [
+        *COMPRESSIONS,
+        lambda text: bz2.compress(text[:20]) + bz2.compress(text[20:]),
+        lambda text: b"\xef\xbb\xbf" + text.replace(b"\n", b"\r\n") + b"\n2|3|0",
+    ],
 )
 def test_relationships_read_the_same_however_they_are_packed(written, change):
     graph = Graph.read(written(change(LINKS)))
@@ -49,6 +53,10 @@ def test_relationships_read_the_same_however_they_are_packed(written, change):
         (bz2.compress(LINKS)[:-8], "is truncated"),
         (gzip.compress(LINKS)[:-8], "is truncated"),
         (gzip.compress(LINKS)[:-8] + bytes(8), "it is damaged"),
+        (bz2.compress(LINKS) + b"BZh9" + bytes(40), "it is damaged"),
+        (lzma.compress(LINKS) + b"\xfd7zXZ" + bytes(40), "it is damaged"),
+        (LINKS + b"2|4|-1|b", "is cut short"),
+        (b"".join(b"%d|%d|-1\n" % (n, n + 1) for n in range(1, 600)), "over 200 providers"),
         (bytes(40), "give an MRT file to sim frm --rib"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
