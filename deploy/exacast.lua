@@ -35,8 +35,9 @@ end
 -- The shim
 
 local shim = Proto("exacast", "exacast shim")
-local SHIM_TYPES = { [0] = "FRM", "BGMP", "FRM probe", "BGMP probe", "Answer" }
-local ANSWER = 4
+local SHIM_TYPES = { [0] = "FRM", "BGMP", "FRM probe", "BGMP probe", "Answer", "DCM" }
+local ANSWER, DCM = 4, 5
+local LEGS = { "To the DCR", "From the border", "Between DCRs", "Down the tree", "To the border" }
 local sf = fields_of(shim, "exacast", {
     { "uint8", "hashes", "Hashes", base.DEC, nil, 0xf0 },
     { "uint16", "checksum", "Checksum", base.HEX },
@@ -47,6 +48,9 @@ local sf = fields_of(shim, "exacast", {
     { "bool", "up", "Up the shared tree", 16, nil, 1 },
     { "bool", "down", "Down the shared tree", 16, nil, 2 },
     { "bool", "branch", "On the source's branch", 16, nil, 4 },
+    { "uint8", "leg", "Leg", base.DEC, LEGS },
+    { "uint8", "place", "Place in the list" },
+    { "ipv4", "listed", "Listed DCR" },
     { "uint32", "origin", "Origin AS" },
     { "uint64", "sequence", "Sequence number" },
     { "bytes", "filter", "Tree filter" },
@@ -81,12 +85,20 @@ function shim.dissector(tvb, pinfo, root)
     end
     tree:add(sf.checksum, tvb(1, 2))
     tree:add(sf.hop_limit, tvb(5, 1))
-    for _, field in ipairs(kind % 2 == 1 and { sf.up, sf.down, sf.branch } or { sf.number }) do
-        tree:add(field, tvb(6, 2))
-    end
-    if size > 20 then
-        tree:add(sf.hashes, tvb(0, 1))
-        tree:add(sf.filter, tvb(20, size - 20))
+    if kind == DCM then
+        tree:add(sf.leg, tvb(6, 1))
+        tree:add(sf.place, tvb(7, 1))
+        for at = 20, size - 8, 8 do
+            tree:add(sf.listed, tvb(at, 4)):append_text((", from place %d"):format(tvb(at + 4, 1):uint()))
+        end
+    else
+        for _, field in ipairs(kind % 2 == 1 and { sf.up, sf.down, sf.branch } or { sf.number }) do
+            tree:add(field, tvb(6, 2))
+        end
+        if size > 20 then
+            tree:add(sf.hashes, tvb(0, 1))
+            tree:add(sf.filter, tvb(20, size - 20))
+        end
     end
     if tvb:len() > size then
         Dissector.get(tvb(size, 1):bitfield(0, 4) == 6 and "ipv6" or "ip"):call(tvb(size):tvb(), pinfo, root)

@@ -32,6 +32,7 @@ class Scene(Protocol):
     lab_file: str
     source: str
     members: tuple[str, ...]
+    """These and the source are nodes with a host."""
 
     def choose_group(self, lab: Lab, narrate: Narrator) -> str: ...
 
@@ -91,14 +92,38 @@ class _Bgmp:
         return {"root": root, "paths": list(paths_below(root))}
 
 
-_SCENES: dict[str, Scene] = {"frm": _Frm(), "bgmp": _Bgmp()}
+class _Dcm:
+    """The sender is in one area, and the members in the other three and in another AS."""
+
+    lab_file, source = "dcm.toml", "a3"
+    members: tuple[str, ...] = ("b2", "c1", "d2", "far")
+
+    def choose_group(self, lab: Lab, narrate: Narrator) -> str:
+        return GROUP
+
+    def obstacle(self, lab: Lab, group: str) -> str | None:
+        labels = max(len(lab.ask(each, "dcm", group)["labelled"]) for each in ("a1", "a2"))
+        if labels < len(self.members) - 1:
+            return f"the sender's DCR knows of {labels} areas"
+        return None if lab.ask("campus", "members", group)["domains"] else "far has not joined"
+
+    def tree(self, lab: Lab, group: str) -> Report:
+        return {
+            "root": lab.ask("campus", "tree", group)["asn"],
+            **lab.ask("campus", "tree", group)["trees"][0],
+        }
+
+
+_SCENES: dict[str, Scene] = {"frm": _Frm(), "bgmp": _Bgmp(), "dcm": _Dcm()}
 
 
 def run(protocol: str, engine: EngineChoice, count: int, narrate: Narrator) -> Report:
     started, scene = time.monotonic(), _SCENES[protocol]
     spec = load(LabSpec, Path(__file__).with_name(scene.lab_file))
     spec = spec.model_copy(update={"name": f"demo-{os.getpid()}"})
-    narrate(f"Building {len(spec.domains)} ASes, each with frmd, ExaBGP and a host ...")
+    inside = sum(len(domain.routers) for domain in spec.domains.values())
+    inner = f", and {inside} routers inside" * bool(inside)
+    narrate(f"Building {len(spec.domains)} ASes, each with frmd, ExaBGP and a host{inner} ...")
     with lifecycle.running(spec, engine) as lab:
         group = scene.choose_group(lab, narrate)
         narrate(f"Routing has converged. Hosts in {', '.join(scene.members)} join {group} ...")
@@ -114,6 +139,7 @@ def run(protocol: str, engine: EngineChoice, count: int, narrate: Narrator) -> R
             for host, listener in listeners.items()
         ]
         counters = {name: lab.ask(name, "counters") for name in spec.domains}
+        routers = list(_routers(lab, scene, group))
         status = lab.ask(scene.source, "status")
     return {
         "protocol": protocol,
@@ -135,10 +161,26 @@ def run(protocol: str, engine: EngineChoice, count: int, narrate: Narrator) -> R
             }
             for name, domain in spec.domains.items()
         ],
+        "routers": routers,
         "tree": tree,
         "receivers": receivers,
         "seconds": round(time.monotonic() - started, 1),
     }
+
+
+def _routers(lab: Lab, scene: Scene, group: str) -> Iterator[Report]:
+    for name, router in lifecycle.topology_of(lab).inner.items():
+        report: Report = {"name": name, "area": router.area}
+        if router.area:
+            counters, entry = lab.ask(name, "counters"), lab.ask(name, "dcm", group)
+            roles = {"sender": name == scene.source, "DCR": entry["via"] == "here"}
+            roles["member"] = name in scene.members
+            report |= {
+                "role": ", ".join(role for role, applies in roles.items() if applies),
+                "packets": counters["packets"],
+                "copies_by_kernel": _copies(counters["engines"].get("ebpf", {})),
+            }
+        yield report
 
 
 def _start(

@@ -17,7 +17,7 @@ Report = dict[str, Any]
 
 _TIMES = ("expires", "until")
 _TITLES = {"lans": "LANs", "local": "Members here"} | {
-    p: p.upper() for p in ("bgp", "masc", "bgmp")
+    p: p.upper() for p in ("bgp", "masc", "bgmp", "dcm")
 }
 
 # Names from files and peers are text, never markup.
@@ -38,6 +38,7 @@ def show(topic: str, report: Report) -> None:
         "masc": _masc,
         "mrib": partial(_some, "routes"),
         "bgmp": _bgmp,
+        "dcm": _dcm,
         "tree": _trees,
         "counters": _counters,
     }
@@ -70,6 +71,8 @@ def lab_status(report: Report) -> None:
     state = "converged" if report["converged"] else "not converged"
     line(f"Lab {report['name']} is up and {state}. Its files are in {report['directory']}.")
     _table("borders", report["borders"])
+    if report["routers"]:
+        _table("routers", report["routers"])
     families = (report["addresses"], report["addresses6"])
     _table(
         "hosts", [{"name": h, "addresses": [f[h] for f in families if f]} for h in report["hosts"]]
@@ -81,14 +84,13 @@ def lab_status(report: Report) -> None:
 
 def demo(report: Report) -> None:
     domains = {domain["asn"]: domain for domain in report["domains"]}
-    (source,) = (asn for asn, domain in domains.items() if domain["name"] == report["source"])
     root = report["tree"]["root"]
+    source = next((asn for asn, d in domains.items() if d["name"] == report["source"]), root)
+    routers = [each for each in report["routers"] if each["area"]]
 
     def label(asn: int) -> str:
-        domain, packets = domains[asn], domains[asn]["packets"]
-        arrived = packets["lan_in"] + packets["tunnel_in"]
-        counts = f"{arrived} in, {packets['tunnel_out']} passed on, {packets['lan_out']} to its LAN"
-        return f"{domain['name']}  {counts}"
+        counts = ", ".join(f"{n} {way}" for way, n in _journeys(domains[asn]).items())
+        return f"{domains[asn]['name']}  {counts}"
 
     def role(domain: Report) -> str:
         roles = {"sender": domain["asn"] == source, "member": domain["member"]}
@@ -98,6 +100,13 @@ def demo(report: Report) -> None:
     line()
     columns = ("name", "asn", "providers")
     _table("topology", [{k: d[k] for k in columns} | {"role": role(d)} for d in domains.values()])
+    if routers:
+        _table(
+            "inside",
+            [{k: r[k] for k in ("name", "area", "role")} | _journeys(r) for r in routers],
+        )
+        plain = ", ".join(each["name"] for each in report["routers"] if not each["area"])
+        line(f"The backbone ({plain}) runs no multicast.\n")
     line("The tree, with what each border counted", "bold")
     _console.print(_tree(root, report["tree"]["paths"], label))
     on_tree = {root, *(asn for path in report["tree"]["paths"] for asn in path)}
@@ -106,13 +115,20 @@ def demo(report: Report) -> None:
     line()
     columns_of_receiver = ("host", "received", "missed", "duplicates", "delay_ms")
     _table("receivers", [{k: r[k] for k in columns_of_receiver} for r in report["receivers"]])
-    copies = sum(d["packets"]["tunnel_out"] + d["packets"]["lan_out"] for d in domains.values())
-    by_kernel = sum(domain["copies_by_kernel"] for domain in domains.values())
+    nodes = [*domains.values(), *routers]
+    copies = sum(d["packets"]["tunnel_out"] + d["packets"]["lan_out"] for d in nodes)
+    by_kernel = sum(node["copies_by_kernel"] for node in nodes)
     line(f"Data plane: {report['dataplane']} ({report['dataplane_reason']}).")
     line(f"The kernel made {by_kernel} of {copies} copies.")
     outcome = f"{report['sent']} sent, {report['missed']} missed, {report['duplicates']} duplicates"
     style = "bold red" if report["missed"] or report["duplicates"] else "bold green"
     line(f"{outcome}, in {report['seconds']} s all told.", style)
+
+
+def _journeys(node: Report) -> Report:
+    packets = node["packets"]
+    arrived = packets["lan_in"] + packets["tunnel_in"]
+    return {"in": arrived, "passed on": packets["tunnel_out"], "to its LAN": packets["lan_out"]}
 
 
 def reload(report: Report) -> None:
@@ -199,6 +215,18 @@ def _bgmp(report: Report) -> None:
     _table("peers", report["peers"])
     _table("ranges", report["ranges"])
     _some("entries", report | {"entries": _entries(report)})
+
+
+def _dcm(report: Report) -> None:
+    if "group" in report:
+        fields({key: value for key, value in report.items() if key != "flows"})
+        line()
+        _table("flows", report["flows"])
+        return
+    line(f"Area {report['area']} has the routers {', '.join(report['routers'])}.\n")
+    _table("sessions", report["sessions"])
+    _table("cores", report["cores"])
+    _some("entries", report)
 
 
 def _entries(report: Report) -> list[Report]:

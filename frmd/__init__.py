@@ -8,6 +8,8 @@
 config           the node's TOML file; `difference` compares two
 node             builds the parts, and keeps them in step with that file and the machine
 multicast        the parts above, wired together
+lans             the configured LANs that we are on
+dcm/             DCM, on the border or on a router inside the domain
 run_dir, paths   the node's files and Unix sockets
 streams          a wrapper for the handlers of stream servers
 interfaces       the machine's links and addresses

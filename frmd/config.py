@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -21,6 +22,7 @@ from mcastlib.addresses import Address, Prefix
 from mcastlib.forwarding import Endpoint
 from mcastlib.settings import AnyCase, Asn, Section
 from migp.borders.settings import DomainSettings
+from migp.dcm.settings import DcmSettings
 from migp.igmp.settings import IgmpSettings
 
 
@@ -39,6 +41,7 @@ class NodeConfig(Section):
     frm: FrmSettings | None = None
     masc: MascSettings | None = None
     bgmp: BgmpSettings | None = None
+    dcm: DcmSettings | None = None
     bgp: BgpSettings = BgpSettings()
     lans: Annotated[tuple[LanSettings, ...], Field(max_length=MAX_LANS)] = ()
     igmp: IgmpSettings = IgmpSettings()
@@ -104,13 +107,11 @@ class NodeConfig(Section):
 
     def warnings(self) -> list[str]:
         """What is allowed, but is more likely an oversight."""
-        if self.frm is None:
-            return (
-                [] if self.masc else ["there is no [frm] section, so this node only routes unicast"]
-            )
+        if self.frm is None and not (self.masc or self.dcm):
+            return ["there is no [frm] section, so this node only routes unicast"]
         doubts = {
             "no neighbour has frm = true, so no multicast enters or leaves this domain": (
-                self.bgp.neighbors and not self.frm_customers and not self.bgp.borders
+                self.frm and self.bgp.neighbors and not self.frm_customers and not self.bgp.borders
             ),
             "with igmp.robustness = 1, one lost report drops a member": self.igmp.robustness == 1,
             "bgmp lists no peers, so FRM alone carries groups between domains": (
@@ -118,6 +119,9 @@ class NodeConfig(Section):
             ),
             "other domains that run MASC take no route for bgmp.ranges outside masc.pool, "
             "unless their group_ranges list them": self._roots_outside_pool,
+            "dcm.peers is empty, so no packet enters or leaves this area": (
+                self.dcm and (self.dcm.candidate or self.frm) and not self.dcm.other_peers
+            ),
         }
         return [warning for warning, applies in doubts.items() if applies]
 
@@ -134,9 +138,10 @@ class NodeConfig(Section):
         )
         peers = self.masc.peers if self.masc else ()
         local = (session.local_address for session in (*self.bgp.sessions, *peers))
-        return (
-            each for each in (self.bgp.router_id, *forwarders, *local) if each and each.version == 4
-        )
+        # A router inside a domain speaks no BGP, so any will do.
+        unused = [ip_address(1)] if self.dcm and not (self.bgp.sessions or self.masc) else []
+        choices = self.bgp.router_id, *forwarders, *local, *unused
+        return (each for each in choices if each and each.version == 4)
 
     @field_validator("run_dir")
     @classmethod
@@ -149,11 +154,13 @@ class NodeConfig(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        has_work = self.masc or (self.bgp.sessions and not self.bgp.is_sidecar)
-        if self.frm is None and (self.lans or self.bgmp or not has_work):
+        has_work = self.masc or self.dcm or (self.bgp.sessions and not self.bgp.is_sidecar)
+        if self.frm is None and ((self.lans and not self.dcm) or self.bgmp or not has_work):
             raise ValueError(
-                "frm: this section is required, unless the node only routes unicast or runs MASC"
+                "frm: this section is required, unless the node only routes unicast or runs MASC "
+                "or DCM"
             )
+        self._check_dcm()
         self._check_masc()
         if not any(self._router_ids()):
             raise ValueError('bgp.router_id: with no IPv4 address, one is required, like "0.0.0.1"')
@@ -173,6 +180,23 @@ class NodeConfig(Section):
                     "list it under bgp.routers or bgp.borders"
                 )
         return self
+
+    def _check_dcm(self) -> None:
+        if (dcm := self.dcm) is None:
+            return
+        if self.domain.other_borders:
+            raise ValueError("domain.other_borders: a domain that runs DCM has one border")
+        if self.frm is None:
+            if dcm.peers and not dcm.candidate:
+                raise ValueError("dcm.peers: these are for the border, or with candidate = true")
+            return
+        if dcm.candidate:
+            raise ValueError("dcm.candidate: the border cannot be a DCR; choose a router beside it")
+        if (dcm.address, dcm.tunnel_port) != (self.frm.address, self.frm.port):
+            raise ValueError(
+                f"dcm.address: on the border, it and tunnel_port must be the forwarder's, "
+                f"{self.frm.address} and {self.frm.port}"
+            )
 
     def _check_masc(self) -> None:
         if self.masc and self.asn in self.masc.all_parents:

@@ -11,6 +11,7 @@ from frmd.config import NodeConfig
 from frmd.dataplane.engines import start_engine
 from frmd.dataplane.model import EXPIRED_CAPACITY
 from frmd.dataplane.settings import TreeWiring, Wiring
+from frmd.dcm.tables import wiring_of
 from frmd.forwarder_link import ForwarderLink
 from frmd.frm.accounting import Ledger
 from frmd.frm.border import Border, Errand
@@ -19,7 +20,7 @@ from frmd.frm.misses import MissLimit
 from frmd.frm.settings import FrmSettings
 from mcastlib.addresses import Channel, Prefix
 from mcastlib.alarm import Alarm
-from mcastlib.forwarding import Flow, FlowKey, Lan, Targets, TreePeer
+from mcastlib.forwarding import Course, Flow, FlowKey, Lan, Targets, TreePeer
 from mcastlib.interior import InsideSide
 from mcastlib.roots import RootTable
 
@@ -71,6 +72,7 @@ class FrmService:
             relays=bool(settings.aggregate),
             other_borders=config.other_borders,
             trees=TreeWiring((), pins) if config.bgmp else None,
+            areas=wiring_of(config.dcm, border=True) if config.dcm else None,
         )
         self.engine, self.engine_reason = start_engine(config.dataplane.engine, wiring, resuming)
         self.link = ForwarderLink(
@@ -120,6 +122,15 @@ class FrmService:
 
     def accept_from(self, lan: int, until: float) -> None:
         self.engine.set_forwarder(lan, until)
+
+    def wanted_outside(self, channel: Channel) -> bool:
+        """Whether a packet of our domain may have anywhere to go."""
+        model = self.engine.model
+        root = model.rootward(channel.group)
+        if root and model.trees and model.trees.onward(channel, Course.UP, None, root.parent):
+            return True
+        by_frm = (root is None or root.also_frm) and model.policy.crosses_boundary(channel.group)
+        return by_frm and any(self.border.directory.search(channel))
 
     def route_changed(self, prefix: Prefix, route: CarrierRoute | None) -> None:
         self.border.route_changed(prefix, route, self._alarm.now())

@@ -11,18 +11,20 @@ from frmd import paths
 from frmd.bgmp_service import BgmpService
 from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
+from frmd.dcm.service import DcmService
 from frmd.exabgp import Supervisor
 from frmd.frm.settings import FrmSettings
 from frmd.frm_service import FrmService
 from frmd.interfaces import Interfaces
 from frmd.interior import Interior
-from frmd.interior.lan import Attachment
+from frmd.lans import Lans
 from frmd.probes import Prober
 from frmd.reports import Reporter
 from frmd.reports.bgmp import BgmpReporter
+from frmd.reports.dataplane import DataplaneReporter
+from frmd.reports.dcm import DcmReporter
 from frmd.reports.frm import FrmReporter
 from frmd.reports.interior import InteriorReporter
-from mcastlib.errors import Failure
 from migp.igmp.router import FIRST_RESPONSE
 from migp.members import Members
 
@@ -40,8 +42,6 @@ class Multicast:
     def __init__(
         self, config: NodeConfig, settings: FrmSettings, bgp: BgpLink, parts: AsyncExitStack
     ) -> None:
-        self.missing_lans: dict[str, str] = {}
-        """Each configured LAN that we are not on, with the reason."""
         self._config = config
         self._settings = settings
         self._bgp = bgp
@@ -56,10 +56,17 @@ class Multicast:
         self.interior = Interior(
             members, config.domain, ours, config.other_borders, lambda: bgp.connected
         )
+        self.dcm: DcmService | None = None
+        if config.dcm:
+            self.dcm = DcmService(config.asn, config.dcm, frm.engine, members, frm.wanted_outside)
+            parts.callback(self.dcm.close)
+        self.lans = Lans(self.interior, self.dcm)
         self.reporters: list[Reporter] = [
+            DataplaneReporter(frm.engine, frm.engine_reason),
             FrmReporter(config.asn, settings, frm, self.prober),
-            InteriorReporter(self.interior, ours, self.missing_lans),
+            InteriorReporter(self.interior, ours, self.lans.missing),
         ]
+        self.reporters += [DcmReporter(config.asn, self.dcm.router)] if self.dcm else []
         if bgmp:
             bgmp.inside = members
             bgmp.set_relearning(self._resuming)
@@ -74,36 +81,21 @@ class Multicast:
     async def start(self) -> None:
         await self.frm.link.listen()
         await self.interior.start()
+        if self.dcm:
+            await self.dcm.start()
 
     async def apply(self, config: NodeConfig, interfaces: Interfaces) -> None:
         """What is as it was is left alone."""
-        lans, missing = _find_lans(config, interfaces)
-        # The data plane must know a LAN for as long as anything is delivered there.
-        self.interior.keep_only({each.lan.index for each in lans})
-        self.frm.apply(
-            config, [each.lan for each in lans], interfaces.uplinks(config.dataplane.uplinks)
-        )
-        for each in lans:
-            try:
-                self.interior.attach(each, config.igmp)
-            except (Failure, OSError) as error:
-                missing[each.settings.name] = str(error)
-        self._note_missing(missing, {each.settings.name for each in lans})
+        uplinks = interfaces.uplinks(config.dataplane.uplinks)
+        lans = self.lans.apply(config, interfaces, lambda on: self.frm.apply(config, on, uplinks))
         if self.bgmp:
-            own = {*config.bgp.announce, *(prefix for each in lans for prefix in each.lan.sources)}
+            own = {*config.bgp.announce, *(prefix for lan in lans for prefix in lan.sources)}
             await self.bgmp.apply(config, own)
 
     def jobs(self, exabgp: Supervisor) -> list[Job]:
         jobs = [self._take_over(exabgp), self.frm.retire_idle_flows(), self.frm.watch_streams()]
-        return [*jobs, self.bgmp.watch_streams()] if self.bgmp else jobs
-
-    def _note_missing(self, missing: dict[str, str], found: set[str]) -> None:
-        for name, reason in missing.items() - self.missing_lans.items():
-            log.warning("waiting for the LAN %s: %s", name, reason)
-        for name in found & self.missing_lans.keys() - missing.keys():
-            log.info("the LAN %s is there", name)
-        self.missing_lans.clear()
-        self.missing_lans |= missing
+        jobs += [self.bgmp.watch_streams()] if self.bgmp else []
+        return [*jobs, self.dcm.follow_routes()] if self.dcm else jobs
 
     async def _take_over(self, exabgp: Supervisor) -> None:
         """Draw traffic once we can deliver it as well as a predecessor or another border does."""
@@ -129,19 +121,3 @@ class Multicast:
             self._resuming and self.bgmp and self.frm.engine.outlives_us and not self.bgmp.in_step
         )
         return self.interior.in_step and not awaits_trees
-
-
-def _find_lans(
-    config: NodeConfig, interfaces: Interfaces
-) -> tuple[list[Attachment], dict[str, str]]:
-    """Those that are there, and why each of the others is not."""
-    lans: dict[int, Attachment] = {}
-    missing = {}
-    for settings in config.lans:
-        if isinstance(found := interfaces.lan(settings), str):
-            missing[settings.name] = found
-        elif found.lan.index in lans:
-            missing[settings.name] = f"{found.lan.name} is listed already"
-        else:
-            lans[found.lan.index] = found
-    return list(lans.values()), missing

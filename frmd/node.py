@@ -21,6 +21,7 @@ from frmd.allocation import WITHOUT_MASC, Allocation
 from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
 from frmd.control import Handler, Report
+from frmd.dcm.router import AreaRouter
 from frmd.doctor import Patient, examine
 from frmd.exabgp import Supervisor
 from frmd.interfaces import Interfaces, Monitor
@@ -54,6 +55,7 @@ class Node:
         self._bgp = BgpLink(config.for_bgp_process, GroupRib(config.asn, config.pool))
         self._exabgp = Supervisor(config, self._bgp)
         self._multicast: Multicast | None = None
+        self._area_router: AreaRouter | None = None
         self._masc: MascService | None = None
         self._won: frozenset[Prefix] = frozenset()
         self._reporter = NodeReporter(path, self._counters)
@@ -80,6 +82,7 @@ class Node:
                 jobs = [self._exabgp.run(), self._follow(monitor), self._reload_on(hangup)]
                 jobs += [refusals.keep_logging(self._reports.show)]
                 jobs += self._multicast.jobs(self._exabgp) if self._multicast else ()
+                jobs += self._area_router.jobs() if self._area_router else ()
                 tasks = [group.create_task(job) for job in jobs]
                 await stop.wait()
                 for task in tasks:
@@ -102,6 +105,9 @@ class Node:
             self._multicast = Multicast(config, config.frm, self._bgp, parts)
             self._commands |= self._multicast.prober.handlers
             await self._multicast.start()
+        elif config.dcm:
+            self._area_router = AreaRouter(config, config.dcm, parts)
+            await self._area_router.dcm.start()
         parts.callback(self._stop_masc)
         parts.callback(self._web.close)
         await self._apply(config, interfaces)
@@ -126,8 +132,8 @@ class Node:
         self._save(configure)
         await self._web.apply(config.http)
         await self._apply_masc(config)
-        if self._multicast:
-            await self._multicast.apply(config, interfaces)
+        if part := self._multicast or self._area_router:
+            await part.apply(config, interfaces)
         self._bgp.grib.set_pool(config.pool)
         self._announce_ranges(self._won)
         self._bgp.configure(configure)
@@ -165,7 +171,7 @@ class Node:
 
     def _reporters(self) -> list[Reporter]:
         reporters: list[Reporter] = [BgpReporter(self._config, self._bgp, self._exabgp)]
-        reporters += self._multicast.reporters if self._multicast else ()
+        reporters += part.reporters if (part := self._multicast or self._area_router) else ()
         reporters += [MascReporter(self._masc)] if self._masc else ()
         return [*reporters, self._reporter]
 
@@ -228,7 +234,8 @@ class Node:
         )
 
     async def _doctor(self, _: Report) -> Report:
+        lans = part.lans if (part := self._multicast or self._area_router) else None
         patient = Patient(
-            self._config, self._interfaces, self._reports.show, self._bgp, self._multicast
+            self._config, self._interfaces, self._reports.show, self._bgp, self._multicast, lans
         )
         return {"findings": list(map(asdict, await examine(patient)))}

@@ -21,7 +21,7 @@ from pydantic import Field
 from frmd.control import Handler, Report
 from frmd.dataplane import counters
 from frmd.dataplane.held import Held
-from frmd.dataplane.model import Copy, LanCopy, TunnelCopy
+from frmd.dataplane.model import Copy, TunnelCopy
 from frmd.frm import shim
 from frmd.frm.shim import Shim
 from frmd.frm_service import FrmService
@@ -170,7 +170,7 @@ class Prober:
     def _pass_on(self, decide: Callable[[], list[Copy]]) -> tuple[bool, str | None]:
         """Send the model's copies as probes, and let it remember and count nothing of them.
 
-        Returns whether any was for a LAN, and the reason for a copy that was not made.
+        Returns whether any was for members here, and the reason for a copy that was not made.
         """
         model = self._model
         kept = model.counters, model.unwanted, model.arrivals, model.held
@@ -180,13 +180,13 @@ class Prober:
             copies = decide()
         finally:
             model.counters, model.unwanted, model.arrivals, model.held = kept
-        for copy in copies:
-            if isinstance(copy, TunnelCopy) and not self._send(
-                copy.to, shim.toggle_probe(copy.payload)
-            ):
+        # A probe ends at the border of a domain that runs DCM.
+        onward = [c for c in copies if isinstance(c, TunnelCopy) and not shim.is_for_dcm(c.payload)]
+        for copy in onward:
+            if not self._send(copy.to, shim.toggle_probe(copy.payload)):
                 counted["send_failed"] += 1
         reason = next((name for name in counted if name in counters.DROPS), None)
-        return any(isinstance(copy, LanCopy) for copy in copies), reason
+        return len(onward) < len(copies), reason
 
     def _hear(self, sender: bytes, payload: bytes) -> None:
         understood = self._hear_answer if payload[4] == shim.ANSWER else self._hear_probe

@@ -21,6 +21,7 @@ LIMITS = {
         "too_wide",
         "slow_peer",
     ),
+    "dcm": ("too_many_groups", "too_many_routers", "too_many_questions", "flow_evicted"),
     "node": ("http_refused",),
     "probes": ("probe_limited",),
 }

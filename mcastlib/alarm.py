@@ -18,9 +18,10 @@ class Alarm:
         return self._loop.time()
 
     def set(self, deadline: float) -> None:
+        deadline = max(deadline, self.now())  # or a stream of past ones would put it off for good
         if deadline < (self._handle.when() if self._handle else NEVER):
             self.cancel()
-            self._handle = self._loop.call_at(max(deadline, self.now()), self._fire)
+            self._handle = self._loop.call_at(deadline, self._fire)
 
     def cancel(self) -> None:
         if self._handle:

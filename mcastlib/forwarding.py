@@ -28,6 +28,8 @@ class Endpoint(NamedTuple):
 Target = int | Endpoint
 """Inside the domain: a LAN of ours, by its interface index, or another border."""
 Targets = frozenset[Target]
+AREAS = 0
+"""In place of a LAN: the rest of a domain that runs DCM. No interface has this index."""
 
 
 def sending_endpoints(ours: Iterable[Endpoint]) -> list[Endpoint]:
@@ -186,3 +188,25 @@ class Arrival(NamedTuple):
     channel: Channel
     peer: Endpoint
     by_branch: bool
+
+
+# DCM's areas
+
+
+@dataclass(frozen=True, slots=True)
+class AreaWiring:
+    ours: Endpoint
+    mask: int
+    sessions: tuple[Endpoint, ...]
+    """The routers that may be below us on a tree, or in a distribution list."""
+    border: bool
+
+
+@dataclass(slots=True)
+class AreaChanges:
+    cores: dict[int, Endpoint] | None = None
+    """The DCR of every range that has one."""
+    routers: frozenset[bytes] | None = None
+    """All from whom we take packets."""
+    branches: dict[bytes, frozenset[Endpoint]] = field(default_factory=dict)
+    """The routers below us on these groups' trees."""

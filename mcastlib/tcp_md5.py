@@ -9,6 +9,7 @@ from mcastlib.forwarding import Endpoint
 
 _TCP_MD5SIG_EXT = 32
 _FLAG_PREFIX = 1
+_READ_LIMIT = 1 << 16
 
 
 def set_key(sock: socket.socket, key: bytes, peer: bytes | None = None) -> None:
@@ -36,8 +37,11 @@ def bound(at: Endpoint, key: bytes | None) -> socket.socket:
 
 
 async def connect(
-    to: Endpoint, source: bytes, key: bytes | None
+    to: Endpoint, source: bytes, key: bytes | None, buffer: int | None = None
 ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    """`buffer` bounds the bytes that wait to be read, in the kernel and in the reader."""
     with bound(Endpoint(source, 0), key) as sock:
+        if buffer:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer)
         await asyncio.get_running_loop().sock_connect(sock, (text(to.address), to.port))
-        return await asyncio.open_connection(sock=sock.dup())
+        return await asyncio.open_connection(sock=sock.dup(), limit=buffer or _READ_LIMIT)

@@ -14,7 +14,7 @@ class Place(NamedTuple):
     """Where members are, and how we know."""
 
     target: Target
-    known_by: Literal["report", "config", "border"]
+    known_by: Literal["report", "config", "border", "dcm", "cell"]
 
 
 class _Outcome(NamedTuple):
@@ -32,6 +32,8 @@ class Members:
         """What our border wants of the shared trees, for its LANs and its children."""
         self.on_news: Callable[[bytes, bool], None] = lambda *_: None
         """Called with a group when `served` (False) or `tree_joins` (True) has changed for it."""
+        self.on_change: Callable[[bytes], None] = lambda _: None
+        """Called with a group after each `update`."""
         self._trees = trees
         self._silent = False
         self._border = border
@@ -46,6 +48,8 @@ class Members:
         if not places:
             del self.groups[group]
         self._tell(group, before)
+        if not self._silent:
+            self.on_change(group)
 
     def set_forwarder(self, lan: int, until: float) -> None:
         """We are the LAN's forwarder until then; with -inf, no longer."""

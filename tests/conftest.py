@@ -14,7 +14,7 @@ settings.load_profile("seeded")
 
 pytest.register_assert_rewrite("tests.support")
 
-_LONGEST = ("docker", "masc", "routers", "borders", "bgmp", "install", "reload", "faults")
+_LONGEST = ("docker", "masc", "routers", "borders", "bgmp", "dcm", "install", "reload", "faults")
 _skipped = []
 
 

@@ -79,7 +79,7 @@ def link(
     b: Annotated[str, typer.Argument(metavar="B", help="The node at the other.")],
     state: Literal["up", "down"],
 ) -> None:
-    """Cut or mend the link between two borders, or between a host and its border."""
+    """Cut or mend the link between two routers, or between a host and its router."""
     from exacast.lab import lifecycle
 
     lifecycle.set_link(Lab(name), a, b, state == "up")
@@ -91,6 +91,18 @@ def node(name: _Name, node: _Node, action: Literal["stop", "kill", "start"]) -> 
     from exacast.lab import lifecycle
 
     lifecycle.set_node(Lab(name), node, action)
+
+
+@app.command()
+def move(
+    name: _Name,
+    host: Annotated[str, typer.Argument(metavar="HOST")],
+    router: Annotated[str, typer.Argument(metavar="ROUTER", help="A border, or a router inside.")],
+) -> None:
+    """Move a host to a router's LAN, as a mobile host moves between cells."""
+    from exacast.lab import lifecycle
+
+    lifecycle.move_host(Lab(name), host, router)
 
 
 @app.command()

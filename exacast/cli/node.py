@@ -19,7 +19,8 @@ _Group = Annotated[str, typer.Argument(metavar="GROUP", help="A group, such as 2
 _Port = Annotated[int, typer.Option(min=1, max=65535, help="The UDP port.")]
 _TOPICS = (
     "status, peers, neighbors, routes, carriers, groups, borders, flows, accounting, stops, "
-    "counters, masc, leases, grib, bgmp, mrib; or members, tree, leases or grib of a GROUP."
+    "counters, masc, leases, grib, bgmp, mrib, dcm; "
+    "or members, tree, leases, grib or dcm of a GROUP."
 )
 
 
@@ -142,13 +143,13 @@ def recv(
 @app.command()
 def demo(
     protocol: Annotated[
-        Literal["frm", "bgmp"], typer.Argument(help="The protocol to show.")
+        Literal["frm", "bgmp", "dcm"], typer.Argument(help="The protocol to show.")
     ] = "frm",
     dataplane: Dataplane = "auto",
     count: Annotated[int, typer.Option(min=1, max=100_000, help="Packets to send.")] = 400,
     as_json: Json = False,
 ) -> None:
-    """Build a lab of seven ASes, stream through it, show what arrived, and clean up."""
+    """Build a lab, stream through it, show what arrived, and clean up."""
     from exacast.demo import run
 
     report = run(protocol, dataplane, count, (lambda _: None) if as_json else note)

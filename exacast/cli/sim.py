@@ -1,4 +1,4 @@
-"""`sim frm`, `sim masc` and `sim bgmp`."""
+"""`sim frm`, `sim masc`, `sim bgmp` and `sim dcm`."""
 
 import csv
 import gc
@@ -143,6 +143,27 @@ def bgmp(
         return Experiment(trials, policy, seed).run(_graph(topology, ases, seed))
 
     _simulate("bgmp", run, csv_file, plot, as_json, topology)
+
+
+@app.command()
+def dcm(
+    groups: Annotated[
+        int, typer.Option(min=1, max=1_000_000, help="With one receiver each.")
+    ] = 5000,
+    candidates: Annotated[int, typer.Option(min=1, max=16, help="Core routers in each area.")] = 3,
+    seed: _Seed = 1,
+    csv_file: _Csv = None,
+    plot: _Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Compare DCM's tables, joins and traffic with a PIM-SM shared tree's, on 128 nodes."""
+
+    def run() -> render.Report:
+        from exacast.sim.dcm import Experiment
+
+        return Experiment(groups, candidates, seed).run()
+
+    _simulate("dcm", run, csv_file, plot, as_json)
 
 
 def _graph(topology: Path | None, ases: int | None, seed: int) -> "Graph":

@@ -11,6 +11,7 @@ lifecycle     up, down, and the faults in between
 convergence   when a lab is ready
 hierarchy     who is whose MASC parent
 peerings      who is whose BGMP peer
+areas         routes and roles of the routers inside a domain
 compose       a lab as a docker-compose project
 graph         a lab as a picture
 namespaces    the system calls

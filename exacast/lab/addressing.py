@@ -2,6 +2,7 @@
 
 The Nth LAN       198.18.N.0/24     fd00:18:N::/64     borders from 1, hosts from 11
 The Nth border    198.19.0.N/32     fd00:19::N/128     its carrier prefix and forwarder
+The Nth router    198.19.2.N/32     fd00:19:2::N/128   inside a domain
 The Nth link      198.19.128.0/17   fd00:20:N::/64     a /30 of the first; in Docker a /29
 """
 
@@ -29,6 +30,10 @@ def on_link(link: int, end: int, families: Collection[int], length: int) -> tupl
 
 def forwarders(border: int, families: Collection[int]) -> tuple[Address, ...]:
     return tuple(each.ip for each in _of(families, f"198.19.0.{border}", f"fd00:19::{border}"))
+
+
+def inner_router(number: int, families: Collection[int]) -> tuple[Address, ...]:
+    return tuple(each.ip for each in _of(families, f"198.19.2.{number}", f"fd00:19:2::{number}"))
 
 
 def router_id(border: int, stock_router: bool = False) -> IPv4Address:

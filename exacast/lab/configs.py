@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from exacast.lab import addressing, hierarchy, peerings
+from exacast.lab import addressing, areas, hierarchy, peerings
 from exacast.lab.routers.common import Peering, RouterPlan
 from exacast.lab.topology import Border, Port, Topology
 from frmd.dataplane.settings import EngineChoice
@@ -43,6 +43,7 @@ def node_config(topology: Topology, name: str, run_dir: Path, engine: EngineChoi
         config["bgmp"] = tuning | {"peers": peerings.peers(topology, border)}
         bgp["announce_sources"] = bgp["announce"]
         bgp |= {"keep_unicast": True} if border.sidecar_link else {}
+    config |= {"dcm": _dcm(topology, name)} if domain.routers else {}
     first, *more = map(str, border.carriers)
     carriers = {"carrier": first, "other_carriers": [{"carrier": each} for each in more]}
     others = [
@@ -54,6 +55,17 @@ def node_config(topology: Topology, name: str, run_dir: Path, engine: EngineChoi
         "igmp": IGMP_TIMERS | given(spec.igmp),
         "domain": {"other_borders": others} | given(spec.domain),
         "lans": [{"interface": port.interface} for port in border.lan_ports],
+    }
+
+
+def area_router_config(topology: Topology, name: str, run_dir: Path, engine: EngineChoice) -> Table:
+    return {
+        "asn": topology.spec.domains[topology.domain_of(name)].asn,
+        "run_dir": str(run_dir),
+        "dcm": _dcm(topology, name),
+        "dataplane": {"engine": engine},
+        "igmp": IGMP_TIMERS | given(topology.spec.igmp),
+        "lans": [{"interface": each.borders[0].interface} for each in topology.segments_of(name)],
     }
 
 
@@ -81,6 +93,11 @@ def router_plan(topology: Topology, node: str) -> RouterPlan:
 def given(section: Section) -> Table:
     """The keys that the file has."""
     return section.model_dump(mode="json", exclude_unset=True)
+
+
+def _dcm(topology: Topology, name: str) -> Table:
+    tuning = given(topology.spec.domains[topology.domain_of(name)].dcm)
+    return areas.DCM_TIMERS | tuning | areas.section(topology, name)
 
 
 def _sessions(topology: Topology, border: Border) -> Table:

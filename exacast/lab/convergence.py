@@ -56,6 +56,7 @@ def obstacle(lab: Lab, topology: Topology) -> str | None:
             or _unsettled_domain(lab, topology)
             or _unsettled_masc(lab, topology)
             or _unsettled_bgmp(lab, topology)
+            or _unsettled_dcm(lab, topology)
         )
     except Failure as error:
         return str(error)
@@ -147,6 +148,26 @@ def _unsettled_bgmp(lab: Lab, topology: Topology) -> str | None:
             return f"{name} has a BGMP session that is not up"
         if any(each["handover"] for each in report["ranges"]):
             return f"{name} is still handing a range over between FRM and BGMP"
+    return None
+
+
+def _unsettled_dcm(lab: Lab, topology: Topology) -> str | None:
+    """Every router has a way to its area's candidates, and all agree on who serves how much."""
+    for name, domain in topology.spec.domains.items():
+        nodes = [name, *(node for node, router in domain.routers.items() if router.area)]
+        reports = {node: lab.ask(node, "dcm") for node in nodes} if domain.routers else {}
+        served = {c["address"]: c["ranges"] for each in reports.values() for c in each["cores"]}
+        for node, report in reports.items():
+            here = [n for n in nodes if topology.area_of(n) == report["area"]]
+            candidates = sum(domain.routers[n].candidate for n in here if n != name)
+            if any(each["state"] != "established" for each in report["sessions"]):
+                return f"{node} has a DCM session that is not up"
+            if (len(report["routers"]), len(report["cores"])) != (len(here), candidates):
+                return f"{node} has not heard of all routers in its area; do its links join them?"
+            if any(core["ranges"] and not core["via"] for core in report["cores"]):
+                return f"the way from {node} to a candidate leaves its area"
+            if any(each["ranges"] != served.get(each["address"], 0) for each in report["sessions"]):
+                return f"{node} has not heard which ranges others serve"
     return None
 
 

@@ -82,8 +82,10 @@ def svg(spec: LabSpec) -> str:
 def _caption(domain: Domain) -> str:
     parts = [f"AS{domain.asn}"]
     parts += [f"{domain.borders} borders"] * (domain.borders > 1)
+    parts += [f"{len(domain.routers)} routers"] * bool(domain.routers)
     parts += [domain.bgp] * (domain.bgp != "exabgp")
-    hosts = f"{domain.hosts} host{'s' * (domain.hosts != 1)}"
+    count = domain.hosts + sum(router.hosts for router in domain.routers.values())
+    hosts = f"{count} host{'s' * (count != 1)}"
     return ", ".join([*parts, hosts if domain.multicast else "no multicast"])
 
 

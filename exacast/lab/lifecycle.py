@@ -7,20 +7,21 @@ import os
 import shutil
 import signal
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
 import tomli_w
 
-from exacast.lab import convergence, nodes
+from exacast.lab import addressing, convergence, nodes
 from exacast.lab.running import RECORD, SPEC, SWITCHES, Lab, labs_dir, python
 from exacast.lab.spec import LabSpec
 from exacast.lab.topology import GROUP, GROUP6, Topology
 from frmd.control import Report
 from frmd.dataplane.settings import EngineChoice
 from mcastlib.errors import BadInput, Failure
-from mcastlib.settings import load
+from mcastlib.settings import load, suggest
 
 NodeAction = Literal["stop", "kill", "start"]
 
@@ -33,7 +34,8 @@ def running(spec: LabSpec, engine: EngineChoice = "auto", stay: bool = False) ->
     with _holder(spec, labs_dir() / spec.name, stay):
         lab = Lab(spec.name)
         nodes.write(files)
-        started = {node: nodes.start(lab, node) for node in (*topology.routers, *topology.daemons)}
+        to_start = *topology.routers, *topology.daemons, *topology.area_routers
+        started = {node: nodes.start(lab, node) for node in to_start}
         convergence.wait(lab, topology, lambda: nodes.check_alive(lab, started))
         yield lab
 
@@ -80,6 +82,18 @@ def status(lab: Lab) -> Report:
         "group": GROUP,
         "group6": GROUP6 if topology.spec.ipv6 else None,
         "borders": borders,
+        "routers": [
+            {
+                "name": name,
+                "domain": router.domain,
+                "area": router.area,
+                "address": str(router.addresses[0]),
+                "running": nodes.sessions_up(lab, topology, name) is not None
+                if router.area
+                else None,
+            }
+            for name, router in topology.inner.items()
+        ],
         "hosts": list(topology.hosts),
         "addresses": {name: str(port.address.ip) for name, port in topology.hosts.items()},
         "addresses6": {
@@ -106,7 +120,7 @@ def set_link(lab: Lab, a: str, b: str, up: bool) -> None:
     }
     ends = [
         (port.node, port.interface)
-        for link in topology.links
+        for link in (*topology.links, *topology.inner_links)
         if {link.a.node, link.b.node} in ({a, b}, routing)
         for port in (link.a, link.b)
     ]
@@ -119,17 +133,44 @@ def set_link(lab: Lab, a: str, b: str, up: bool) -> None:
     ends += [(SWITCHES, lans[a, b])] if (a, b) in lans else []
     if not ends:
         raise BadInput(f"lab {lab.name} has no link between {a} and {b}; see: exacast lab graph")
+    for node, interface in ends:
+        _within(lab, node, network.set_link, interface, up)
 
-    def change(node: str, interface: str) -> None:
+
+def move_host(lab: Lab, host: str, router: str) -> None:
+    """Bring a host up on a router's LAN, with an address there. It keeps its groups."""
+    from exacast.lab import network
+
+    topology = topology_of(lab)
+    if host not in topology.hosts:
+        raise BadInput(f"{host} is no host; {suggest(host, topology.hosts)}")
+    if not (segments := topology.segments_of(router)):
+        with_lans = dict.fromkeys(port.node for each in topology.segments for port in each.borders)
+        raise BadInput(f"{router} has no LAN; {suggest(router, with_lans)}")
+    lan, home = topology.segments.index(there := segments[0]), topology.hosts[host]
+    visitors = [each for each in topology.hosts.values() if each not in there.hosts]
+    port = home
+    if home in visitors:
+        if (number := 254 - visitors.index(home)) < addressing.FIRST_HOST + len(there.hosts):
+            raise BadInput(f"the LAN of {router} has no address left for {host}")
+        port = replace(
+            home, addresses=addressing.on_lan(lan + 1, number, topology.spec.lan_families)
+        )
+    _within(lab, host, network.set_link, home.interface, False)
+    _within(lab, SWITCHES, network.plug_in, network.switch_ports(topology)[home], lan)
+    _within(lab, host, network.renumber, port, there.borders[0])
+
+
+def _within(lab: Lab, node: str, change: Callable[..., None], *arguments: object) -> None:
+    def work() -> None:
         lab.enter(node)
-        network.set_link(interface, up)
+        change(*arguments)
 
-    for end in ends:
-        worker = multiprocessing.get_context("fork").Process(target=change, args=end)
-        worker.start()
-        worker.join()
-        if worker.exitcode:
-            raise Failure(f"cannot change {end[1]} on {end[0]}")
+    worker = multiprocessing.get_context("fork").Process(target=work)
+    worker.start()
+    worker.join()
+    if worker.exitcode:
+        raise Failure(f"cannot change the interfaces of {node}")
 
 
 def set_node(lab: Lab, node: str, action: NodeAction) -> None:
@@ -147,6 +188,8 @@ def set_node(lab: Lab, node: str, action: NodeAction) -> None:
             lab.signal([node], signal.SIGKILL)
     elif node in topology.hosts:
         raise BadInput(f"{node} is a host, and has no daemon to start; use: exacast lab exec")
+    elif node in topology.inner and node not in topology.area_routers:
+        raise BadInput(f"{node} is in the backbone, and has no daemon to start")
     elif nodes.sessions_up(lab, topology, node) is None:
         started = {node: nodes.start(lab, node)}
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pyroute2 import IPRoute
 
-from exacast.lab import namespaces
+from exacast.lab import areas, namespaces
 from exacast.lab.topology import Port, Topology
 
 _EVERYWHERE = {
@@ -36,7 +36,7 @@ def build(topology: Topology, networks: Mapping[str, int]) -> None:
             _tune({} if node in topology.hosts else _FORWARDING)
     _lay_cables(topology, networks)
     ports = [
-        *(port for link in topology.links for port in (link.a, link.b)),
+        *(port for link in (*topology.links, *topology.inner_links) for port in (link.a, link.b)),
         *switch_ports(topology),
     ]
     gateways = topology.gateways
@@ -45,11 +45,29 @@ def build(topology: Topology, networks: Mapping[str, int]) -> None:
             netlink.link("set", index=1, state="up")
             for port in (port for port in ports if port.node == node):
                 _raise(netlink, port)
-            for address in topology.borders[node].forwarders if node in topology.borders else ():
-                netlink.addr("add", index=1, address=str(address), prefixlen=address.max_prefixlen)
-            for gateway in gateways[node].addresses if node in gateways else ():
-                everything = "0.0.0.0/0" if gateway.version == 4 else "::/0"
-                netlink.route("add", dst=everything, gateway=str(gateway.ip))
+            if node in topology.borders or node in topology.inner:
+                for address in topology.addresses_of(node):
+                    netlink.addr(
+                        "add", index=1, address=str(address), prefixlen=address.max_prefixlen
+                    )
+                for prefix, gateway, metric in areas.routes(topology, node):
+                    netlink.route("add", dst=str(prefix), gateway=str(gateway), priority=metric)
+            if node in gateways:
+                _route_by(netlink, gateways[node])
+
+
+def plug_in(cable: str, lan: int) -> None:
+    """Among the switches: move a host's cable to another."""
+    with IPRoute() as netlink:
+        netlink.link("set", ifname=cable, master=netlink.link_lookup(ifname=f"switch{lan}")[0])
+
+
+def renumber(port: Port, gateway: Port) -> None:
+    """On a host whose link is down: come up on another LAN."""
+    with IPRoute() as netlink:
+        netlink.flush_addr(index=netlink.link_lookup(ifname=port.interface)[0])
+        _raise(netlink, port)
+        _route_by(netlink, gateway)
 
 
 def set_link(interface: str, up: bool) -> None:
@@ -63,7 +81,7 @@ def _lay_cables(topology: Topology, networks: Mapping[str, int]) -> None:
 
     cables = switch_ports(topology)
     with IPRoute() as netlink:
-        for link in topology.links:
+        for link in (*topology.links, *topology.inner_links):
             netlink.link("add", kind="veth", peer=end(link.b), **end(link.a))
         for number, segment in enumerate(topology.segments):
             # Without snooping a switch floods, so a host sees all that its border puts on the LAN.
@@ -84,6 +102,12 @@ def _raise(netlink: IPRoute, port: Port) -> None:
         )
     # Asking has the kernel take up the carrier now, and so give IPv6 its link-local address.
     netlink.link("get", index=link["index"])
+
+
+def _route_by(netlink: IPRoute, gateway: Port) -> None:
+    for address in gateway.addresses:
+        everything = "0.0.0.0/0" if address.version == 4 else "::/0"
+        netlink.route("add", dst=everything, gateway=str(address.ip))
 
 
 def _tune(settings: Mapping[str, int]) -> None:

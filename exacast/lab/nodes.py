@@ -1,4 +1,4 @@
-"""What runs on a lab's nodes: frmd on a border, and a stock router where one is asked for."""
+"""What runs on a lab's nodes: frmd, and a stock router where one is asked for."""
 
 import os
 import shlex
@@ -28,8 +28,9 @@ Files = dict[Path, str]
 def derive_files(topology: Topology, engine: EngineChoice) -> Files:
     """Every node's files. Whatever is wrong or missing shows here, before anything is built."""
     directory, files = labs_dir() / topology.spec.name, Files()
-    for name in topology.daemons:
-        config = configs.node_config(topology, name, directory / name, engine)
+    for name in (*topology.daemons, *topology.area_routers):
+        derive = configs.area_router_config if name in topology.inner else configs.node_config
+        config = derive(topology, name, directory / name, engine)
         validate(NodeConfig, config, f"the configuration derived for {name}")
         files[directory / name / CONFIG] = tomli_w.dumps(config)
     for name, kind in topology.routers.items():

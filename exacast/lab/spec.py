@@ -15,12 +15,14 @@ from frmd.frm.settings import FrmTuning
 from masc.settings import MascTuning, Ranges
 from mcastlib.settings import AnyCase, Asn, Count, Section, suggest
 from migp.borders.settings import DomainTuning
+from migp.dcm.settings import Area, DcmTuning
 from migp.igmp.settings import IgmpSettings
 
 _MAX_BORDERS = 254
 _MAX_ALL_LANS = 255
 _MAX_LINKS = 7000
 _HOSTS_PER_LAN = 240
+_DERIVED = re.compile(r"(.*)-([hb]\d+|router)")
 
 
 def _check_name(name: str) -> str:
@@ -68,6 +70,25 @@ class LabMasc(MascTuning):
     pool: Annotated[Ranges, Field(min_length=1)]
 
 
+class InnerRouter(Section):
+    area: Area | None = None
+    """Its area. Without one it is in the backbone, and routes only unicast."""
+    candidate: bool = False
+    """It may be its area's DCR."""
+    links: tuple[str, ...] = ()
+    """The routers that it has a link to, named on either side. The border has the domain's name."""
+    hosts: Annotated[Count, Field(ge=0, le=_HOSTS_PER_LAN)] = 0
+    """Nodes `a3-h1`, `a3-h2` and so on, on its one LAN."""
+    cells: tuple[str, ...] = ()
+    """The routers that its mobile hosts can move to, named on either side."""
+
+    @model_validator(mode="after")
+    def _backbone_is_plain(self) -> Self:
+        if self.area is None and (self.candidate or self.hosts or self.cells):
+            raise ValueError("area: a candidate, or a router with hosts or cells, needs one")
+        return self
+
+
 class Domain(Section):
     asn: Asn
     """Its AS number."""
@@ -97,6 +118,12 @@ class Domain(Section):
     bgmp: BgmpTuning = BgmpTuning()
     """[Keys of `[bgmp]`](config.md#bgmp) for this domain, such as the `ranges` that it is the root
     of."""
+    routers: dict[_Name, InnerRouter] = Field(default_factory=dict)
+    """[Routers behind the border](#routers-inside-a-domain), which run DCM."""
+    area: Area | None = None
+    """With `routers`, the border's area."""
+    dcm: DcmTuning = DcmTuning()
+    """[Keys of `[dcm]`](config.md#dcm) for all its routers, apart from addresses and roles."""
 
     @property
     def lan_count(self) -> int:
@@ -114,6 +141,17 @@ class Domain(Section):
             )
         if self.borders > 1 and self.bgp != "exabgp":
             raise ValueError('a lab builds several borders only with bgp = "exabgp"')
+        if self.routers and (self.borders > 1 or self.bgp != "exabgp" or not self.multicast):
+            raise ValueError('routers: these need multicast, and one border with bgp = "exabgp"')
+        if bool(self.routers) != (self.area is not None) or (
+            self.dcm.model_fields_set and not self.routers
+        ):
+            raise ValueError("area: routers need the border's area, and area and dcm need routers")
+        served = {router.area for router in self.routers.values() if router.candidate}
+        for area in (
+            {self.area, *(router.area for router in self.routers.values())} - served - {None}
+        ):
+            raise ValueError(f"routers: area {area} needs a router with candidate = true")
         if self.lan_borders and len(self.lan_borders) != self.lans:
             raise ValueError(f"lan_borders needs a list for each of the {self.lans} LANs")
         if any(seat > self.borders for seats in self.lan_borders for seat in seats):
@@ -194,6 +232,7 @@ class LabSpec(Section):
             raise ValueError("bgmp.ranges: a range has one root; list it under that domain's bgmp")
         for name, domain in self.domains.items():
             self._check_references(name, domain)
+            self._check_routers(name, domain)
         for asn, times in Counter(domain.asn for domain in self.domains.values()).items():
             if times > 1:
                 sharing = " and ".join(n for n, domain in self.domains.items() if domain.asn == asn)
@@ -210,14 +249,36 @@ class LabSpec(Section):
                 raise ValueError(
                     f"{a} and {b} are both peers and provider and customer; choose one"
                 )
+        routers = [router for domain in self.domains.values() for router in domain.routers.values()]
+        lans = sum(domain.lan_count for domain in self.domains.values())
         for needed, room, things in (
             (sum(domain.borders for domain in self.domains.values()), _MAX_BORDERS, "borders"),
-            (sum(domain.lan_count for domain in self.domains.values()), _MAX_ALL_LANS, "LANs"),
-            (len(self.cables), _MAX_LINKS, "links"),
+            (len(routers), _MAX_BORDERS, "routers"),
+            (lans + sum(bool(router.hosts) for router in routers), _MAX_ALL_LANS, "LANs"),
+            (len(self.cables) + sum(len(router.links) for router in routers), _MAX_LINKS, "links"),
         ):
             if needed > room:
                 raise ValueError(f"a lab has addresses for {room} {things}, and this has {needed}")
         return self
+
+    def _check_routers(self, name: str, domain: Domain) -> None:
+        names = Counter([*self.domains, *(r for d in self.domains.values() for r in d.routers)])
+        for own, router in domain.routers.items():
+            where, derived = f"domains.{name}.routers.{own}", _DERIVED.fullmatch(own)
+            if names[own] > 1 or (derived and derived[1] in names):
+                raise ValueError(f"{where}: that name is another node's")
+            others = domain.routers.keys() - {own}
+            with_hosts = {each for each in others if domain.routers[each].hosts and router.hosts}
+            for key, known in (("links", others | {name}), ("cells", with_hosts)):
+                for other in set(getattr(router, key)) - known:
+                    hint = suggest(other, sorted(known)) if known else "cells need hosts"
+                    raise ValueError(f"{where}.{key}: {other!r} cannot be one; {hint}")
+        links = [{own, other} for own, router in domain.routers.items() for other in router.links]
+        reached = {name}
+        while more := {end for link in links if link & reached for end in link} - reached:
+            reached |= more
+        for own in domain.routers.keys() - reached:
+            raise ValueError(f"domains.{name}.routers.{own}: no links lead from it to {name}")
 
     def _check_references(self, name: str, domain: Domain) -> None:
         for key, others in (("providers", domain.providers), ("peers", domain.peers)):
@@ -240,6 +301,7 @@ class LabSpec(Section):
                 raise ValueError(
                     f"domains.{name}.masc.parents: {parent!r} is not a provider with multicast"
                 )
-        derived = re.fullmatch(r"(.*)-([hb]\d+|router)", name)
-        if derived and derived[1] in self.domains:
+        derived = _DERIVED.fullmatch(name)
+        routers = {router for each in self.domains.values() for router in each.routers}
+        if derived and derived[1] in {*self.domains, *routers}:
             raise ValueError(f"domains.{name}: that name is kept for a node of {derived[1]}")

@@ -36,7 +36,7 @@ class Link:
 
 @dataclass(frozen=True)
 class Segment:
-    """A LAN: a switch with borders and hosts on it."""
+    """A LAN: a switch with hosts on it, and borders or a router inside the domain."""
 
     borders: tuple[Port, ...]
     hosts: tuple[Port, ...]
@@ -74,6 +74,7 @@ class Border:
     sessions: list[Session] = field(default_factory=list)
     sidecar_link: Link | None = None
     """From the router to the sidecar."""
+    inner_segments: list[Segment] = field(default_factory=list)
 
     @property
     def carriers(self) -> list[Prefix]:
@@ -83,7 +84,7 @@ class Border:
     def prefixes(self) -> list[Prefix]:
         """All that BGP carries for it: the carriers, then its LANs in the same families."""
         families = {address.version for address in self.forwarders}
-        lans = (network for segment in self.segments for network in segment.networks)
+        lans = (n for segment in (*self.segments, *self.inner_segments) for n in segment.networks)
         return self.carriers + [network for network in lans if network.version in families]
 
     @property
@@ -93,6 +94,15 @@ class Border:
         ]
 
 
+@dataclass(frozen=True)
+class Inner:
+    """A router inside a domain."""
+
+    domain: str
+    area: int | None
+    addresses: tuple[Address, ...]
+
+
 class Topology:
     def __init__(self, spec: LabSpec, link_prefix: int = 30) -> None:
         self.spec = spec
@@ -100,9 +110,13 @@ class Topology:
         self.borders: dict[str, Border] = {}
         self.segments: list[Segment] = []
         self.links: list[Link] = []
+        self.inner: dict[str, Inner] = {}
+        self.inner_links: list[Link] = []
         self._place_borders()
         self._lay_lans()
         self._lay_links()
+        for name, domain in spec.domains.items():
+            self._fill(name, domain)
 
     @property
     def hosts(self) -> dict[str, Port]:
@@ -116,7 +130,7 @@ class Topology:
 
     @property
     def daemons(self) -> list[str]:
-        """The nodes that run frmd."""
+        """The borders that run frmd."""
         domains = self.spec.domains
         return [
             n
@@ -133,8 +147,26 @@ class Topology:
         return {node: kind for node, kind in kinds.items() if kind != "exabgp"}
 
     @property
+    def area_routers(self) -> list[str]:
+        """The other nodes that run frmd."""
+        return [name for name, router in self.inner.items() if router.area]
+
+    @property
     def nodes(self) -> list[str]:
-        return list(dict.fromkeys([*self.borders, *self.routers, *self.hosts]))
+        return list(dict.fromkeys([*self.borders, *self.routers, *self.inner, *self.hosts]))
+
+    def domain_of(self, node: str) -> str:
+        """Of a border or a router inside, like the next three."""
+        return (self.inner.get(node) or self.borders[node]).domain
+
+    def area_of(self, node: str) -> int | None:
+        return (self.inner.get(node) or self.spec.domains[self.domain_of(node)]).area
+
+    def addresses_of(self, node: str) -> tuple[Address, ...]:
+        return self.inner[node].addresses if node in self.inner else self.borders[node].forwarders
+
+    def segments_of(self, node: str) -> list[Segment]:
+        return [each for each in self.segments if any(port.node == node for port in each.borders)]
 
     def borders_of(self, domain: str) -> list[Border]:
         return [border for border in self.borders.values() if border.domain == domain]
@@ -168,10 +200,7 @@ class Topology:
                     self.borders[port.node].segments.append(segment)
 
     def _segment(self, name: str, domain: Domain, lan: int) -> Segment:
-        def port(node: str, interface: str, number: int) -> Port:
-            addresses = addressing.on_lan(len(self.segments) + 1, number, self.spec.lan_families)
-            return Port(node, interface, addresses)
-
+        port = self._on_next_lan
         seats = domain.lan_borders[lan] if domain.lan_borders else range(1, domain.borders + 1)
         numbers = range(1 + lan, domain.hosts + 1, domain.lan_count)
         return Segment(
@@ -180,6 +209,10 @@ class Topology:
             ),
             tuple(port(f"{name}-h{n}", "eth0", addressing.FIRST_HOST - 1 + n) for n in numbers),
         )
+
+    def _on_next_lan(self, node: str, interface: str, number: int) -> Port:
+        addresses = addressing.on_lan(len(self.segments) + 1, number, self.spec.lan_families)
+        return Port(node, interface, addresses)
 
     def _lay_links(self) -> None:
         for cable in self.spec.cables:
@@ -190,8 +223,25 @@ class Topology:
         for border in self.borders.values():
             if border.routing_node != border.name:
                 border.sidecar_link = self._link(
-                    border.routing_node, "sidecar", border.name, "router"
+                    border.routing_node, "sidecar", border.name, "router", self.links
                 )
+
+    def _fill(self, name: str, domain: Domain) -> None:
+        for node, router in domain.routers.items():
+            addresses = addressing.inner_router(len(self.inner) + 1, self.spec.underlay_families)
+            self.inner[node] = Inner(name, router.area, addresses)
+            if router.hosts:
+                hosts = (
+                    self._on_next_lan(f"{node}-h{n + 1}", "eth0", addressing.FIRST_HOST + n)
+                    for n in range(router.hosts)
+                )
+                self.segments.append(Segment((self._on_next_lan(node, "lan1", 1),), tuple(hosts)))
+                self.borders[name].inner_segments.append(self.segments[-1])
+        pairs = (sorted((node, other)) for node, r in domain.routers.items() for other in r.links)
+        for a, b in dict.fromkeys(map(tuple, pairs)):
+            number = len(self.inner_links)
+            to_a, to_b = (f"to-{end}" if len(end) <= 12 else f"to-{number}.link" for end in (a, b))
+            self._link(a, to_b, b, to_a, self.inner_links)
 
     def _connect(self, cable: Cable) -> None:
         a, b = (self.borders[_border_name(*end)] for end in (cable.a, cable.b))
@@ -205,17 +255,20 @@ class Topology:
         b_is: Relation | None,
         multicast: bool = True,
     ) -> None:
-        link = self._link(a.routing_node, _interface_to(b), b.routing_node, _interface_to(a))
+        link = self._link(
+            a.routing_node, _interface_to(b), b.routing_node, _interface_to(a), self.links
+        )
         a.sessions.append(Session(link.a, link.b, b.domain, b_is, multicast))
         b.sessions.append(Session(link.b, link.a, a.domain, a_is, multicast))
 
-    def _link(self, a: str, a_interface: str, b: str, b_interface: str) -> Link:
+    def _link(self, a: str, a_interface: str, b: str, b_interface: str, among: list[Link]) -> Link:
+        number = len(self.links) + len(self.inner_links)
         near, far = (
-            addressing.on_link(len(self.links), end, self.spec.underlay_families, self._link_prefix)
+            addressing.on_link(number, end, self.spec.underlay_families, self._link_prefix)
             for end in (1, 2)
         )
-        self.links.append(Link(Port(a, a_interface, near), Port(b, b_interface, far)))
-        return self.links[-1]
+        among.append(Link(Port(a, a_interface, near), Port(b, b_interface, far)))
+        return among[-1]
 
     def _step(self, domains: set[str], relation: Relation) -> set[str]:
         sessions = (

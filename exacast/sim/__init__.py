@@ -15,6 +15,7 @@ Experiments:
     frm_state   memory for filters and headers
     masc        the paper's workload on `claims`, the real planner in each domain
     bgmp        path lengths on the trees of `routers`, the real router in each domain
+    dcm         state and traffic in a domain of `areas`, the real router in each node
 
 Outputs:
     progress    bars

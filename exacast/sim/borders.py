@@ -29,8 +29,8 @@ def asn_at(forwarder: Endpoint) -> int:
     return int.from_bytes(forwarder.address)
 
 
-def datagram(size: int) -> bytes:
-    before, after = struct.pack("!BxH4xBB", 0x45, size, 64, packets.UDP), b"".join(CHANNEL)
+def datagram(size: int, channel: Channel = CHANNEL) -> bytes:
+    before, after = struct.pack("!BxH4xBB", 0x45, size, 64, packets.UDP), b"".join(channel)
     header = before + packets.checksum(before + after).to_bytes(2) + after
     return (header + struct.pack("!HHH", 1, 1, size - len(header))).ljust(size, b"\0")
 

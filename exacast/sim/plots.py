@@ -18,9 +18,8 @@ _DASHES = ("-", "--", ":", "-.")
 
 
 def draw(name: str, report: Report, path: Path) -> None:
-    painter, rows, columns = {"frm": (_frm, 3, 2), "masc": (_masc, 1, 2), "bgmp": (_bgmp, 1, 2)}[
-        name
-    ]
+    painters = {"frm": (_frm, 3), "masc": (_masc, 1), "bgmp": (_bgmp, 1), "dcm": (_dcm, 1)}
+    (painter, rows), columns = painters[name], 2
     figure = Figure(figsize=(columns * _PANEL[0], rows * _PANEL[1]), layout="constrained")
     figure.subplots(rows, columns)
     figure.suptitle(painter(report, figure.axes))
@@ -109,3 +108,20 @@ def _bgmp(report: Report, panels: list[Axes]) -> str:
             _line(axes, report["by_group_size"], "members", prefix + tree, tree, marker=".")
         axes.set(title=f"{title} (figure 4)", xlabel="member domains", xscale="log")
     return f"BGMP: path length over unicast's, on {report['ases']:,} ASes"
+
+
+def _dcm(report: Report, panels: list[Axes]) -> str:
+    tables, joins = panels
+    for axes, key, label, style in (
+        (tables, "largest_table", "DCM, most loaded router", "C0-"),
+        (tables, "largest_with_labels", "the same with others' labels", "C0--"),
+        (tables, "pim_largest_table", "PIM-SM, most loaded router", "C1-"),
+        (tables, "pim_backbone_table", "PIM-SM, mean in the backbone", "C1:"),
+        (joins, "joins", "DCM joins", "C0-"),
+        (joins, "labels", "DCM labels", "C0--"),
+        (joins, "pim_joins", "PIM-SM joins", "C1-"),
+    ):
+        _line(axes, report["by_groups"], "groups", key, label, color=style[:2], ls=style[2:])
+    tables.set(title="Table entries (figures 8 and 9)", xlabel="groups", ylim=(0, None))
+    joins.set(title="Groups told from router to router", xlabel="groups", ylim=(0, None))
+    return f"DCM: {report['nodes']} nodes, {report['candidates']} candidates in each area"

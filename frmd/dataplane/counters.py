@@ -15,8 +15,8 @@ DROPS = {
     "ttl_expired": "a packet sent with TTL 1; the sender must set its multicast TTL to 2 or more",
     "foreign_source": "a packet whose source is not among its LAN's addresses",
     "no_members": "a packet for a group that no other LAN or domain wants and may have",
-    "unknown_sender": "a tunnelled packet from an address that is no known forwarder or BGMP peer",
-    "malformed_shim": "a shim that is cut short, or one for BGMP that has a filter",
+    "unknown_sender": "a tunnelled packet from no known forwarder, BGMP peer or DCM router",
+    "malformed_shim": "a shim that is cut short, or has a filter or list that it may not",
     "unknown_version": "a shim of a version or type that we do not speak",
     "bad_checksum": "a shim that fails its checksum",
     "too_few_hashes": "a shim whose filter uses fewer than 4 hashes",
@@ -35,8 +35,10 @@ DROPS = {
     "no_route": "a copy for a forwarder to which the kernel has no route",
     "too_big_for_lan": "a copy larger than its LAN's MTU that may not be fragmented",
     "send_failed": "a copy that the kernel would not take, as on a full queue or a dead link",
-    "too_many_misses": "a new flow's packet that FRM did not carry, as max_misses was reached",
+    "too_many_misses": "a new flow's packet that FRM or a DCR did not carry, at max_misses",
     "queue_overflow": "packets lost because the socket engine, or building headers, fell behind",
+    "no_core": "a packet not sent into the areas, as ours has no candidate DCR",
+    "wrong_router": "a DCM packet for the border on another router, or for a DCR on the border",
 }
 
 NAMES = (*TRAFFIC, *DROPS)

@@ -10,12 +10,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from frmd.dataplane import counters, layouts, libbpf, neighbors
-from frmd.dataplane.kernel_tables import Flows, KernelSeen, KernelTrees, Mirror, Table
+from frmd.dataplane.kernel_tables import Flows, KernelAreas, KernelSeen, KernelTrees, Mirror, Table
 from frmd.dataplane.layouts import Dial
 from frmd.dataplane.settings import MAX_LANS, Wiring
 from frmd.dataplane.sockets import SocketEngine
 from mcastlib.addresses import Channel
 from mcastlib.forwarding import (
+    AREAS,
+    AreaChanges,
     Arrival,
     Flow,
     FlowKey,
@@ -41,7 +43,8 @@ def load_program(wiring: Wiring) -> libbpf.Program:
         raise OSError(errno.ENOEXEC, "the eBPF program is built for little-endian machines")
     if not _OBJECT.exists():
         raise OSError(errno.ENOENT, "this installation lacks the eBPF object; reinstall exacast")
-    program = libbpf.Program(_OBJECT.read_bytes(), "forward")
+    constants = {".rodata.areas": layouts.u32(wiring.areas is not None)}
+    program = libbpf.Program(_OBJECT.read_bytes(), "forward", constants)
     for family in {"ipv4" if len(each.address) == 4 else "ipv6" for each in wiring.endpoints}:
         # bpf_fib_lookup answers only for an interface that forwards. On loopback that is harmless.
         setting = Path(f"/proc/sys/net/{family}/conf/lo/forwarding")
@@ -71,6 +74,8 @@ class EbpfEngine(SocketEngine):
         self._slots: dict[Target, int] = {
             other: slot for slot, other in enumerate(wiring.other_borders, MAX_LANS)
         }
+        self._slots[AREAS] = layouts.AREAS_SLOT
+        self._areas = KernelAreas(program, wiring.areas) if wiring.areas else None
         self._rules, self._lan_sources = (
             Mirror(program.map("group_rules")),
             Mirror(program.map("lan_sources")),
@@ -122,7 +127,10 @@ class EbpfEngine(SocketEngine):
 
     def set_forwarder(self, lan: int, until: float) -> None:
         super().set_forwarder(lan, until)
-        self._program.map("lan_leases").put(layouts.u32(self._slots[lan]), layouts.deadline(until))
+        if lan != AREAS:
+            self._program.map("lan_leases").put(
+                layouts.u32(self._slots[lan]), layouts.deadline(until)
+            )
 
     def set_delivery(self, channel: Channel, targets: Targets | None) -> None:
         super().set_delivery(channel, targets)
@@ -134,7 +142,7 @@ class EbpfEngine(SocketEngine):
 
     def set_flow(self, key: FlowKey, flow: Flow | None) -> None:
         super().set_flow(key, flow)
-        self._flows.set(key, flow)
+        self._mirror_flow(key)
 
     def set_stop(self, stream: NeighborChannel, stopped: bool) -> None:
         super().set_stop(stream, stopped)
@@ -163,6 +171,12 @@ class EbpfEngine(SocketEngine):
     def change_trees(self, changes: TreeChanges) -> None:
         super().change_trees(changes)
         self._trees.apply(changes)
+        self._check_overflow()
+
+    def change_areas(self, changes: AreaChanges) -> None:
+        super().change_areas(changes)
+        assert self._areas is not None
+        self._areas.apply(changes)
         self._check_overflow()
 
     def take_arrivals(self) -> set[Arrival]:
@@ -215,6 +229,7 @@ class EbpfEngine(SocketEngine):
     def _destinations(self) -> list[bytes]:
         next_hops = (hop.endpoint for hop in self._transit.next_hops)
         addresses = {each.address for each in (*next_hops, *self.wiring.other_borders)}
+        addresses |= self._area_model.routers if self._areas else set()
         return list(addresses.union(self.model.trees.peers if self.model.trees else ()))
 
     def _on_miss(self, key: FlowKey, size: int) -> Flow | None:
@@ -232,6 +247,7 @@ class EbpfEngine(SocketEngine):
         lacking = self._deliveries.missing or self._senders.missing or self._stops.missing
         too_many = len(self._transit.next_hops) > layouts.MAX_COPIES
         overflowed = bool(lacking) or too_many or self._trees.incomplete
+        overflowed |= bool(self._areas and self._areas.incomplete)
         if overflowed != self._overflowed:
             self._overflowed = overflowed
             self._turn(Dial.OVERFLOWED, overflowed)

@@ -9,7 +9,18 @@ from bgmp.settings import MAX_PEERS
 from frmd.dataplane import layouts, libbpf
 from frmd.dataplane.model import Sighting
 from mcastlib.addresses import Prefix
-from mcastlib.forwarding import Arrival, Endpoint, Flow, FlowKey, TreeChanges, TreePeer, Usage
+from mcastlib.forwarding import (
+    AreaChanges,
+    AreaWiring,
+    Arrival,
+    Endpoint,
+    Flow,
+    FlowKey,
+    TreeChanges,
+    TreePeer,
+    Usage,
+)
+from migp.dcm.tunnels import number_of
 
 _PLAN_GRACE = 1.0
 """How long replaced headers stay, for a packet that is halfway through them."""
@@ -118,6 +129,44 @@ class KernelTrees:
 
     def _set(self, peers: Iterable[Endpoint]) -> bytes:
         return layouts.peer_set(self._slots[peer] for peer in peers if peer in self._slots)
+
+
+class KernelAreas:
+    def __init__(self, program: libbpf.Program, wiring: AreaWiring) -> None:
+        self._ours = wiring.ours
+        self._slots = {each: slot for slot, each in enumerate(wiring.sessions)}
+        self._cores, self._routers = (
+            Mirror(program.map("cores")),
+            Mirror(program.map("area_routers")),
+        )
+        self._branches = Table(program.map("shared_entries"))
+        for session, slot in self._slots.items():
+            program.map("area_sessions").put(layouts.u32(slot), layouts.endpoint(session))
+            program.map("area_slots").put(
+                layouts.u32(number_of(session.address)), layouts.u32(slot)
+            )
+
+    @property
+    def incomplete(self) -> bool:
+        return bool(self._branches.missing)
+
+    def apply(self, changes: AreaChanges) -> None:
+        if changes.routers is not None:
+            self._routers.become(
+                dict.fromkeys(map(layouts.address, changes.routers), layouts.u32(1))
+            )
+        if changes.cores is not None:
+            self._cores.become(
+                {
+                    layouts.u32(number): layouts.endpoint(
+                        _NOBODY.forwarder if core == self._ours else core
+                    )
+                    for number, core in changes.cores.items()
+                }
+            )
+        for group, children in changes.branches.items():
+            below = layouts.peer_set(map(self._slots.__getitem__, children)) if children else None
+            self._branches.set(layouts.area_tree(group), below)
 
 
 class Flows:

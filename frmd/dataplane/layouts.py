@@ -34,6 +34,7 @@ COUNTERS = struct.Struct(f"<{len(counters.NAMES)}Q")
 USAGE = struct.Struct("<4Q")
 NEIGHBOR_CHANNEL_SIZE = 36
 NO_PEER = 0xFFFFFFFF
+AREAS_SLOT = MAX_LANS + 63
 
 _MAPPED = bytes(10) + b"\xff\xff"
 
@@ -51,6 +52,7 @@ class RangeTable(IntEnum):
     GROUPS = 1
     UNICAST_4 = 2
     UNICAST_6 = 3
+    AREA_TREES = 4
 
 
 def u32(value: int) -> bytes:
@@ -97,6 +99,8 @@ def node(wiring: Wiring, lan_slots: int) -> bytes:
     policy, port = wiring.policy, wiring.endpoints[0].port
     rest = struct.pack("!HBB", port, bool(policy.rules), wiring.relays)
     rest += u32(policy.home_scope) + u32(wiring.trees is not None)
+    areas = wiring.areas
+    rest += u32(areas.mask) + u32(areas.border) if areas else bytes(8)
     return sending.get(4, bytes(16)) + sending.get(16, bytes(16)) + numbers + rest
 
 
@@ -119,6 +123,10 @@ def pin(prefix: Prefix) -> bytes:
 def route(prefix: Prefix) -> bytes:
     unicast = RangeTable.UNICAST_4 if prefix.version == 4 else RangeTable.UNICAST_6
     return _trie_key(u32(RangeTable.GROUPS if prefix.is_multicast else unicast), prefix)
+
+
+def area_tree(group: bytes) -> bytes:
+    return u32(32 + 128) + u32(RangeTable.AREA_TREES) + address(group)
 
 
 def _trie_key(exact: bytes, prefix: Prefix) -> bytes:

@@ -7,7 +7,7 @@ import functools
 import logging
 import os
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from ctypes import c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 
 _TC_INGRESS = 1
@@ -24,6 +24,8 @@ _SIGNATURES = {
     "bpf_object__close": (None, c_void_p),
     "bpf_object__find_map_fd_by_name": (c_int, c_void_p, c_char_p),
     "bpf_object__find_program_by_name": (c_void_p, c_void_p, c_char_p),
+    "bpf_object__find_map_by_name": (c_void_p, c_void_p, c_char_p),
+    "bpf_map__set_initial_value": (c_int, c_void_p, c_char_p, c_size_t),
     "bpf_program__fd": (c_int, c_void_p),
     "bpf_prog_test_run_opts": (c_int, c_int, c_void_p),
     "bpf_map_lookup_elem": (c_int, c_int, c_char_p, c_void_p),
@@ -134,12 +136,17 @@ class Map:
 class Program:
     """An object file, loaded into the kernel. Every failure is an OSError."""
 
-    def __init__(self, image: bytes, name: str) -> None:
+    def __init__(self, image: bytes, name: str, constants: Mapping[str, bytes]) -> None:
+        """`constants` are the contents of read-only sections."""
         library = _library()
         self._object = library.bpf_object__open_mem(image, len(image), None)
         if not self._object:
             _check(-ctypes.get_errno(), "reading the eBPF object")
         try:
+            for section, value in constants.items():
+                table = library.bpf_object__find_map_by_name(self._object, section.encode())
+                done = table and library.bpf_map__set_initial_value(table, value, len(value))
+                _check(-errno.ENOENT if done is None else done, f"setting {section}")
             _check(library.bpf_object__load(self._object), "loading the eBPF program")
         except OSError:
             self.close()

@@ -19,6 +19,7 @@ from mcastlib.addresses import (
     is_source_specific,
 )
 from mcastlib.forwarding import (
+    AREAS,
     Arrival,
     Course,
     Endpoint,
@@ -209,11 +210,21 @@ class Forwarder:
 
     def originate(self, channel: Channel, packet: bytes, lan: int | None = None) -> list[Copy]:
         """The copies of a packet that starts here: on a LAN, or else as a probe of ours."""
-        inside, key, flow = self._targets_of(channel) - {lan}, FlowKey(channel), _NO_FLOW
+        inside = self._targets_of(channel) - {lan}
+        return self._start(channel, packet, inside, self._next_sequence(), lan is not None)
+
+    def _next_sequence(self) -> int:
+        self._sequence = (self._sequence + 1) & _SEQUENCE_MASK
+        return self._sequence
+
+    def _start(
+        self, channel: Channel, packet: bytes, inside: Targets, sequence: int, charged: bool
+    ) -> list[Copy]:
+        key, flow = FlowKey(channel), _NO_FLOW
         root = self.rootward(channel.group)
         if root is None or root.also_frm:
             flow = self._flow(key, len(packet))
-            if lan is not None and flow.ready and key in self.flows:
+            if charged and flow.ready and key in self.flows:
                 self._account(key, flow, len(packet), len(flow.tunnels))
         else:
             inside = _lans_among(inside)
@@ -223,7 +234,6 @@ class Forwarder:
         if flow.ready and not (inside or flow.tunnels or named):
             return self._drop("no_members")
 
-        self._sequence = sequence = (self._sequence + 1) & _SEQUENCE_MASK
         if not flow.ready:
             self._hold(key, Waiting(self._asn, sequence, 0, packet))
         copies = self._deliver(inside, flow.tunnels, self._asn, sequence, channel.group, packet)
@@ -244,24 +254,26 @@ class Forwarder:
             return self._drop("unknown_sender")
         try:
             head = Shim.decode(payload)
+            if head.origin == self._asn != sender.asn:
+                return self._drop("own_origin")
+            channel, packet = self._unwrap(payload[head.size :])
         except BadShim as error:
             return self._drop(error.args[0])
-        if head.origin == self._asn != sender.asn:
-            return self._drop("own_origin")
-        packet = payload[head.size :]
-        header = packets.read_header(packet)
-        if header is None or header.total != len(packet):
-            return self._drop("malformed_packet")
-        if not _is_routable(header):
-            return self._drop("unroutable_inner")
-
-        channel = Channel(header.source, header.destination)
         if sender.asn != self._asn and not self.policy.admits(sender.asn, channel.group):
             return self._drop("blocked_in")
-        packet = packets.finish_udp_checksum(packet, header)
         if isinstance(sender, TreePeer):
             return self._carry_on_tree(head, sender, channel, packet)
         return self._carry(head, sender, channel, packet)
+
+    def _unwrap(self, packet: bytes) -> tuple[Channel, bytes]:
+        header = packets.read_header(packet)
+        if header is None or header.total != len(packet):
+            raise BadShim("malformed_packet")
+        if not _is_routable(header):
+            raise BadShim("unroutable_inner")
+        return Channel(header.source, header.destination), packets.finish_udp_checksum(
+            packet, header
+        )
 
     def _carry_on_tree(
         self, head: Shim, sender: TreePeer, channel: Channel, packet: bytes
@@ -371,11 +383,17 @@ class Forwarder:
         for target in inside:
             if isinstance(target, Endpoint):
                 copies.append(TunnelCopy(target, shim.stamp(_LAST_HOP, origin, sequence) + packet))
+            elif target == AREAS:
+                copies += self._into_areas(origin, sequence, group, packet)
             elif target in self.forwarding:
                 copies.append(LanCopy(target, group, packet))
             else:
                 self.counters["not_forwarder"] += 1
         return copies + _down_trees(tunnels, origin, sequence, packet)
+
+    def _into_areas(self, origin: int, sequence: int, group: bytes, packet: bytes) -> list[Copy]:
+        """Only a forwarder that runs DCM has a core to send to."""
+        return self._drop("no_core")
 
     def _hold(self, key: FlowKey, waiting: Waiting) -> None:
         if not self.held.add(key, waiting):

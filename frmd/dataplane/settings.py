@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from frmd.dataplane.model import FlowSource
 from frmd.frm.policy import GroupPolicy
 from mcastlib.addresses import Prefix
-from mcastlib.forwarding import Endpoint, Lan, TreePeer
+from mcastlib.forwarding import AreaWiring, Endpoint, Lan, TreePeer
 from mcastlib.settings import AnyCase, Section
 
 MAX_LANS = 128
@@ -45,6 +45,7 @@ class Wiring:
     """Tunnelled packets may start a tree of ours too."""
     other_borders: tuple[Endpoint, ...] = ()
     trees: TreeWiring | None = None
+    areas: AreaWiring | None = None
 
     @property
     def interfaces(self) -> set[int]:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from frmd.dataplane import libbpf
+from frmd.dataplane.areas import AreaForwarder
 from frmd.dataplane.model import Copy, Forwarder, LanCopy
 from frmd.dataplane.settings import Wiring
 from frmd.dataplane.trees import Trees
@@ -21,6 +22,7 @@ from frmd.socket_filters import ROUTABLE_MULTICAST
 from mcastlib import packets
 from mcastlib.addresses import Channel, text
 from mcastlib.forwarding import (
+    AreaChanges,
     Arrival,
     Endpoint,
     Flow,
@@ -59,9 +61,11 @@ class SocketEngine:
         # A random start keeps our packets apart from those of an earlier run in others' caches.
         start = secrets.randbits(64)
         trees = Trees(wiring.asn, wiring.trees.peers, wiring.trees.pins) if wiring.trees else None
-        self.model = Forwarder(
+        self.model = (AreaForwarder if wiring.areas else Forwarder)(
             wiring.asn, wiring.flow_source, wiring.policy, wiring.relays, start, trees
         )
+        if wiring.areas:
+            self._area_model.join_areas(wiring.areas)
         self._mtu = wiring.mtu
         self._forward_until: dict[int, float] = {}
         self._loop = asyncio.get_running_loop()
@@ -122,6 +126,9 @@ class SocketEngine:
         assert self.model.trees is not None
         self.model.trees.apply(changes)
 
+    def change_areas(self, changes: AreaChanges) -> None:
+        self._area_model.change_areas(changes)
+
     def take_arrivals(self) -> set[Arrival]:
         arrivals, self.model.arrivals = self.model.arrivals, set()
         return arrivals
@@ -153,6 +160,11 @@ class SocketEngine:
         """Something that is no part of the traffic, and is not counted with it. Raises OSError."""
         send, address, _ = self._way_to(to)
         send(payload, address)
+
+    @property
+    def _area_model(self) -> AreaForwarder:
+        assert isinstance(self.model, AreaForwarder)
+        return self.model
 
     def _clear_interfaces(self, indexes: set[int]) -> None:
         """A killed frmd may have left its program there, in front of our sockets."""

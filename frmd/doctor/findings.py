@@ -6,6 +6,7 @@ from frmd.bgp_link import BgpLink
 from frmd.config import NodeConfig
 from frmd.control import Show
 from frmd.interfaces import Interfaces
+from frmd.lans import Lans
 from frmd.multicast import Multicast
 
 
@@ -16,6 +17,7 @@ class Patient:
     show: Show
     bgp: BgpLink
     multicast: Multicast | None
+    lans: Lans | None
 
 
 @dataclass(frozen=True, slots=True)

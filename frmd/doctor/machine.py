@@ -23,16 +23,16 @@ _STRICT = 1
 
 async def examine(patient: Patient) -> list[Finding]:
     findings = [*_capabilities(patient), *_reverse_path_filter(patient)]
-    if multicast := patient.multicast:
+    if lans := patient.lans:
         findings += (
             Finding(
                 "lan_missing",
                 f"We are not on the LAN {name}: {why}",
                 "Bring it up, or mend [[lans]].",
             )
-            for name, why in multicast.missing_lans.items()
+            for name, why in lans.missing.items()
         )
-        for lan in multicast.interior.lans.values():
+        for lan in lans.interior.lans.values():
             findings += await _querier(patient, lan)
     return findings
 

@@ -15,6 +15,7 @@ MAX_HASHES = 15
 MAX_HOPS = 64
 
 _FOR_FRM, _FOR_BGMP = 0x10, 0x11  # version 1, and the type
+FOR_DCM = 0x15
 _PROBE = 0x02
 ANSWER = 0x14
 _FIXED = struct.Struct("!BHBBBHIQ")
@@ -43,42 +44,50 @@ class Shim(NamedTuple):
         return FIXED_SIZE + len(self.tree)
 
     def encode(self) -> bytes:
-        return _encode(*self)
+        origin, hop_limit, number, hash_count, tree, sequence, bgmp = self
+        kind = _FOR_BGMP if bgmp else _FOR_FRM
+        return pack(kind, hop_limit, number, origin, sequence, hash_count, tree)
 
-    @classmethod
-    def decode(cls, data: bytes) -> "Shim":
+    @staticmethod
+    def decode(data: bytes) -> "Shim":
         """The shim at the start of `data`, if it passes the guards that need no other state."""
-        if len(data) < FIXED_SIZE:
-            raise BadShim("malformed_shim")
-        first, seal, high, kind, hop_limit, number, origin, sequence = _FIXED.unpack_from(data)
-        if kind not in (_FOR_FRM, _FOR_BGMP):
+        if len(data) >= FIXED_SIZE and data[4] not in (_FOR_FRM, _FOR_BGMP):
             raise BadShim("unknown_version")
-        size = FIXED_SIZE + filter_size(data)
-        if len(data) < size or (kind == _FOR_BGMP and size > FIXED_SIZE):
-            raise BadShim("malformed_shim")
-        hash_count, tree = first >> 4, data[FIXED_SIZE:size]
-        if seal != _seal(first, high, kind, hop_limit, number + origin + sequence, tree):
-            raise BadShim("bad_checksum")
-        if tree and hash_count < MIN_HASHES:
+        head = unpack(data)
+        if head.tree and head.hash_count < MIN_HASHES:
             raise BadShim("too_few_hashes")
-        if tree and overfull(tree):
+        if head.tree and overfull(head.tree):
             raise BadShim("overfull_filter")
-        return cls(origin, hop_limit, number, hash_count, tree, sequence, kind == _FOR_BGMP)
+        return head
 
     def onward(self) -> tuple[bytes, bytes]:
         """Encoded for the next domains: as it is, and with no filter for a leaf."""
         origin, hop_limit, number, hash_count, tree, sequence, _ = self
-        whole = _encode(origin, hop_limit - 1, number, hash_count, tree, sequence, False)
-        return whole, _encode(origin, hop_limit - 1, number, 0, b"", sequence, False)
+        whole = pack(_FOR_FRM, hop_limit - 1, number, origin, sequence, hash_count, tree)
+        return whole, pack(_FOR_FRM, hop_limit - 1, number, origin, sequence, 0, b"")
 
 
-def _encode(
-    origin: int, hop_limit: int, number: int, hashes: int, tree: bytes, sequence: int, bgmp: bool
+def pack(
+    kind: int, hop_limit: int, number: int, origin: int, sequence: int, hashes: int, tree: bytes
 ) -> bytes:
-    words, kind = len(tree) // 4, _FOR_BGMP if bgmp else _FOR_FRM
+    words = len(tree) // 4
     first, high = hashes << 4 | words & 0x0F, words >> 4
     seal = _seal(first, high, kind, hop_limit, number + origin + sequence, tree)
     return _FIXED.pack(first, seal, high, kind, hop_limit, number, origin, sequence) + tree
+
+
+def unpack(data: bytes) -> Shim:
+    """Of any type, if it is whole."""
+    if len(data) < FIXED_SIZE:
+        raise BadShim("malformed_shim")
+    first, seal, high, kind, hop_limit, number, origin, sequence = _FIXED.unpack_from(data)
+    size = FIXED_SIZE + filter_size(data)
+    if len(data) < size or (kind == _FOR_BGMP and size > FIXED_SIZE):
+        raise BadShim("malformed_shim")
+    tree = data[FIXED_SIZE:size]
+    if seal != _seal(first, high, kind, hop_limit, number + origin + sequence, tree):
+        raise BadShim("bad_checksum")
+    return Shim(origin, hop_limit, number, first >> 4, tree, sequence, kind == _FOR_BGMP)
 
 
 def filter_size(data: bytes) -> int:
@@ -87,6 +96,10 @@ def filter_size(data: bytes) -> int:
 
 def is_for_bgmp(data: bytes) -> bool:
     return len(data) >= FIXED_SIZE and data[4] == _FOR_BGMP
+
+
+def is_for_dcm(data: bytes) -> bool:
+    return len(data) >= FIXED_SIZE and data[4] == FOR_DCM
 
 
 def is_probing(data: bytes) -> bool:

@@ -1,12 +1,10 @@
-"""Reports on FRM and the data plane."""
+"""Reports on FRM."""
 
 import asyncio
-from collections import Counter
 from dataclasses import asdict
 
 from frmd import forwarder_link, probes
 from frmd.control import Report
-from frmd.dataplane import counters
 from frmd.frm import border, shim
 from frmd.frm.directory import Carrier, one_per_domain
 from frmd.frm.planning import Plan
@@ -17,8 +15,6 @@ from mcastlib.addresses import ANY_SOURCE, Channel, text
 from mcastlib.forwarding import NeighborChannel, Usage
 
 MEANINGS = {
-    "packets": counters.TRAFFIC,
-    "drops": counters.DROPS,
     "frm": border.COUNTERS | forwarder_link.COUNTERS,
     "probes": probes.COUNTERS,
 }
@@ -49,9 +45,6 @@ class FrmReporter:
         announced = advertiser.history.latest
         return {
             "carrier": str(self._settings.carrier),
-            "forwarder": str(self._settings.endpoints[self._settings.carrier]),
-            "dataplane": self._service.engine.name,
-            "dataplane_reason": self._service.engine_reason,
             "carriers": len(self._border.directory.carriers),
             "filter_bytes": announced.size,
             "filter_false_positives": announced.false_positives,
@@ -146,14 +139,8 @@ class FrmReporter:
         }
 
     async def _counters(self) -> Report:
-        engines = self._service.engine.counters()
-        total = sum(engines.values(), Counter[str]())
-        counts = {"packets": total, "drops": total, "frm": self._border.counters}
-        counts["probes"] = self._prober.counters
-        by_engine = {
-            engine: {n: count[n] for n in counters.NAMES} for engine, count in engines.items()
-        }
-        return counter_sections(MEANINGS, counts) | {"engines": by_engine}
+        counts = {"frm": self._border.counters, "probes": self._prober.counters}
+        return counter_sections(MEANINGS, counts)
 
     def _members(self, group: bytes) -> Report:
         remote = one_per_domain(self._border.directory.matching(Channel(ANY_SOURCE, group)))

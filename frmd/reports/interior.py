@@ -6,7 +6,7 @@ from frmd.control import Report
 from frmd.interior import Interior, listeners, sharing
 from frmd.reports import counter_sections
 from mcastlib.addresses import text
-from mcastlib.forwarding import Endpoint
+from mcastlib.forwarding import AREAS, Endpoint, Target
 
 MEANINGS = {"igmp": listeners.COUNTERS, "mld": listeners.COUNTERS, "borders": sharing.COUNTERS}
 
@@ -74,12 +74,15 @@ class InteriorReporter:
     async def _counters(self) -> Report:
         return counter_sections(MEANINGS, self._inside.counters())
 
+    def _name_of(self, target: Target) -> str | None:
+        if isinstance(target, Endpoint):
+            return None
+        return "areas" if target == AREAS else self._inside.lans[target].attachment.lan.name
+
     def _members(self, group: bytes) -> list[Report]:
         return [
             {
-                "lan": None
-                if isinstance(target, Endpoint)
-                else self._inside.lans[target].attachment.lan.name,
+                "lan": self._name_of(target),
                 "border": text(target.address) if isinstance(target, Endpoint) else None,
                 "known_by": known_by,
                 "mode": "exclude" if interest.exclude else "include",

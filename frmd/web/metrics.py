@@ -19,6 +19,10 @@ GAUGES = {
     "lans": "LANs that we are on",
     "leases": "MASC leases",
     "bgmp_groups": "Groups with BGMP state",
+    "dcm_groups": "Groups with DCM state",
+    "dcm_labels": "Labels that other DCRs have told us",
+    "dcm_ranges": "Ranges of groups that we serve as DCR",
+    "dcm_flows": "Senders whose tunnels we have at hand as DCR",
 }
 
 

@@ -19,11 +19,13 @@ _STYLE = Markup(files(__package__).joinpath("page.css").read_text())
 async def render(show: Show, group: str | None) -> str:
     status = await show("status", None)
     sections = [_section("Peers", _peers(await show("peers", None)))]
-    if "dataplane" in status:
+    if "carrier" in status:
         groups = await _groups(show, status)
         sections += [_section("Groups", _group_list(groups))]
         if chosen := group or next(iter(groups), None):
             sections += [_section(f"The tree of {chosen}", await _tree(show, chosen), "wide")]
+    if "dcm_area" in status:
+        sections += [_section(f"DCM, area {status['dcm_area']}", _area(await show("dcm", None)))]
     if "masc_peers" in status:
         sections += [_section("MASC space", join(_spaces(await show("masc", None))))]
     sections += [_section("Drops", _drops(await show("counters", None)))]
@@ -118,6 +120,19 @@ async def _tree(show: Show, group: str) -> Markup:
     ]
     drawn = join(tag("figure", tag("figcaption", caption), svg) for caption, svg in figures)
     return drawn or tag("p", "It goes by BGMP, and this border is not on its tree.")
+
+
+def _area(report: Report) -> Markup:
+    cores = [(each["address"], each["ranges"], each["via"] or "no way") for each in report["cores"]]
+    entries = [
+        (e["group"], e["core"] or "none", ", ".join(e["children"])) for e in report["entries"]
+    ]
+    return join(
+        [
+            _table(("Candidate", "Ranges", "Via"), cores),
+            _table(("Group", "DCR", "Routers below"), entries, report["total"]),
+        ]
+    )
 
 
 def _spaces(report: Report) -> Iterator[Markup]:

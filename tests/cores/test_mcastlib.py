@@ -1,3 +1,4 @@
+import asyncio
 import logging
 
 import pytest
@@ -9,6 +10,7 @@ from scapy.utils import checksum as scapy_checksum
 
 from mcastlib import logs, packets
 from mcastlib.addresses import is_routable_group, is_source_specific
+from mcastlib.alarm import Alarm
 from mcastlib.errors import BadInput
 from mcastlib.settings import TcpSession, validate
 from mcastlib.timers import NEVER, Timers
@@ -133,3 +135,14 @@ def test_a_flood_of_one_message_is_cut_short_and_counted_and_others_still_pass()
         9,
         1,
     ]
+
+
+def test_an_alarm_rings_though_it_is_set_to_the_past_in_every_turn():
+    async def rings():
+        alarm = Alarm((times := []).append)
+        for _ in range(10):
+            alarm.set(0)
+            await asyncio.sleep(0)
+        return len(times)
+
+    assert asyncio.run(rings()) >= 4

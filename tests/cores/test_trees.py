@@ -179,7 +179,7 @@ def test_a_huge_groups_first_packets_wait_for_it_and_other_groups_do_not():
 def test_a_large_tree_does_not_wait_behind_huge_ones_nor_they_for_good():
     large = nth_group(1)
     border = border_with(
-        *(carrier_route([2, n], [G, large][: 1 + (n < 703)]) for n in range(3, 3003))
+        *(carrier_route([2, n], [G, large][: 1 + (n < 1003)]) for n in range(3, 4203))
     )
     cache, huge = border.caches[False], [channel(G, f"10.0.0.{n}") for n in range(12)]
     assert not any(cache.flow(each, 100 + n).ready for n, each in enumerate(huge))

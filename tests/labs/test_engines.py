@@ -1,6 +1,7 @@
 """Both engines get the same frames, sound and malformed, and must match the model on every one."""
 
 import asyncio
+import itertools
 import math
 import os
 import socket
@@ -17,13 +18,14 @@ from scapy.layers.inet6 import IPv6
 
 from exacast.lab import namespaces
 from frmd.dataplane import counters, ebpf, neighbors
+from frmd.dataplane.areas import AreaForwarder
 from frmd.dataplane.engines import start_engine
 from frmd.dataplane.model import Forwarder, LanCopy
 from frmd.dataplane.settings import Wiring
 from frmd.dataplane.trees import Trees
 from frmd.frm import shim
-from frmd.frm.shim import Shim
 from mcastlib.forwarding import (
+    AreaWiring,
     Endpoint,
 )
 from mcastlib.packets import header_size, multicast_mac
@@ -35,6 +37,7 @@ from tests.support.engine_cases import (
     OURS,
     POLICY,
     PORTS,
+    ROUTERS,
     SIBLINGS,
     THEIR_MAC,
     TREES,
@@ -42,20 +45,23 @@ from tests.support.engine_cases import (
     US,
     cases,
     endpoint,
+    flow_of_a_dcr,
     flow_source,
     from_a_lan,
     from_a_peer,
+    from_a_router,
     from_a_tunnel,
     group,
+    join_areas,
     program,
     tree_tables,
 )
-from tests.support.labs import ENGINES
+from tests.support.labs import ENGINES, thorough
 
 
 def comparable(payload):
     """Engines number their own packets from a random start. Decoding checks the checksum."""
-    head = Shim.decode(payload)
+    head = shim.unpack(payload)
     return (
         shim.stamp(payload[: head.size], US, 0) + payload[head.size :]
         if head.origin == US
@@ -164,29 +170,41 @@ def wires():
     os.close(world)
 
 
-def engine_for(name, relays=False, trees=None):
+def engine_for(name, relays=False, trees=None, areas=None):
+    flows, others = flows_of(areas), () if areas else SIBLINGS
     wiring = Wiring(
-        US, tuple(OURS), 1500, LANS, (PORTS["wan"],), flow_source, POLICY, relays, SIBLINGS, trees
+        US, tuple(OURS), 1500, LANS, (PORTS["wan"],), flows, POLICY, relays, others, trees, areas
     )
     engine, _ = start_engine(name, wiring)
-    program(engine)
+    program(engine, others)
     for lan in LANS:
         engine.set_forwarder(lan.index, math.inf)
     return engine
 
 
+def flows_of(areas):
+    return flow_of_a_dcr if areas and not areas.border else flow_source
+
+
 async def compare(name, role, wires):
-    relays, trees = role == "aggregating", TREES if role == "bgmp" else None
-    model, engine = Forwarder(US, flow_source, POLICY, relays, 0), engine_for(name, relays, trees)
-    kinds = [from_a_lan, from_a_tunnel, from_a_tunnel] * 9 + [from_a_peer]
+    relays, trees = role == "aggregating", TREES if role in ("bgmp", "dcm border") else None
+    areas = AreaWiring(OURS[0], 3, ROUTERS, role == "dcm border") if "dcm" in role else None
+    model = (AreaForwarder if areas else Forwarder)(US, flows_of(areas), POLICY, relays, 1 << 50)
+    engine = engine_for(name, relays, trees, areas)
+    program(model, () if areas else SIBLINGS)
+    kinds = [from_a_lan, from_a_tunnel, from_a_tunnel] * 9 + [from_a_peer, from_a_router]
     if trees:
         kinds = [from_a_lan, from_a_lan, from_a_tunnel, *[from_a_peer] * 4]
         model.trees = Trees(US, trees.peers, trees.pins)
         model.trees.apply(tree_tables())
         engine.change_trees(tree_tables())
+    if areas:
+        kinds = [*(kinds if trees else [from_a_lan] * 2), *[from_a_router] * 5]
+        model.join_areas(areas)
+        for each in (model, engine):
+            join_areas(each, areas.border)
     for lan in LANS:
         model.add_lan(lan)
-    program(model)
     model.forwarding = {lan.index for lan in LANS}
 
     def counted():
@@ -207,7 +225,8 @@ async def compare(name, role, wires):
             assert counted() == model.counters, f"case {number}: {frame[:120].hex()}"
             assert seen == expected, f"case {number}: {frame[:120].hex()}"
         assert {key: engine.usage(key) for key in model.usage} == model.usage
-        assert engine.take_unwanted() == model.unwanted != set()
+        assert engine.take_unwanted() == model.unwanted
+        assert bool(model.unwanted) == (role != "dcm router")
         assert engine.take_expired() == model.expired != set()
         assert engine.take_arrivals() == model.arrivals
         assert bool(model.arrivals) == bool(trees)
@@ -216,8 +235,14 @@ async def compare(name, role, wires):
         engine.close()
 
 
-@pytest.mark.parametrize("role", ["plain", "aggregating", "bgmp"])
-@pytest.mark.parametrize("name", ENGINES)
+@pytest.mark.parametrize(
+    ("name", "role"),
+    [
+        *itertools.product(ENGINES, ["plain", "aggregating", "bgmp"]),
+        *(("ebpf", role) for role in ("dcm router", "dcm border")),
+        *(thorough("socket", role) for role in ("dcm router", "dcm border")),
+    ],
+)
 def test_an_engine_matches_the_model(name, role, wires):
     expected, by_engine = asyncio.run(compare(name, role, wires))
     unprovoked = {
@@ -227,11 +252,17 @@ def test_an_engine_matches_the_model(name, role, wires):
         "too_many_misses",
         "queue_overflow",
     }
-    unprovoked |= set() if role == "bgmp" else {"off_branch"}
+    unprovoked |= set() if role in ("bgmp", "dcm border") else {"off_branch"}
+    unprovoked |= set() if "dcm" in role else {"no_core", "wrong_router"}
+    if role == "dcm router":
+        unprovoked |= {"too_few_hashes", "overfull_filter", "own_origin", "blocked_in"}
+        unprovoked |= {"blocked_out", "stopped", "off_path", "unknown_version"}
     assert set(+expected) == set(counters.NAMES) - unprovoked
     if name == "ebpf":
         # The kernel has made each kind of decision itself, and most of them.
-        assert set(by_engine["ebpf"]) == set(+expected) - {"outer_fragmented"} | {"passed_up"}
+        assert set(by_engine["ebpf"]) == set(+expected) - {"outer_fragmented", "no_core"} | {
+            "passed_up"
+        }
         assert by_engine["ebpf"].total() > 2 * by_engine["socket"].total()
 
 

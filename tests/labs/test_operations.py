@@ -1,22 +1,16 @@
 """What an operator sees of a healthy lab: ping, trace, metrics, the page, and a capture."""
 
 import json
-import os
 import re
-import shutil
 import socket
 import subprocess
-import tempfile
 import urllib.error
 import urllib.request
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
-from scapy.layers.l2 import Ether
-from scapy.utils import wrpcap
 
 from exacast.lab import lifecycle
 from exacast.leases import Client
@@ -25,6 +19,7 @@ from frmd.web import metrics, server
 from tests.support import ROOT
 from tests.support.labs import PORT, collect, drain, lab_up, wait_for
 from tests.support.trees import await_tree
+from tests.support.wireshark import dissected
 
 BY_FRM, NOBODY = "239.1.1.1", 65534
 HOSTILE = '<script>document.title="run"</script><b>'
@@ -214,34 +209,7 @@ def test_tshark_decodes_a_capture_with_the_dissector(bed):
             assert collect(members[1], 1)
         bed.request("west", probe={"group": BY_FRM, "wait": 0.1})
         frames = drain(link, quiet=0.05)
-    # Wireshark loads no Lua for root.
-    with tempfile.TemporaryDirectory() as name:
-        (place := Path(name)).chmod(0o755)
-        wrpcap(str(place / "lab.pcap"), [Ether(frame) for frame in frames])
-        shutil.copy(ROOT / "deploy/exacast.lua", place)
-
-        def decoded(condition, *fields):
-            command = [
-                "tshark",
-                "-X",
-                "lua_script:exacast.lua",
-                "-r",
-                "lab.pcap",
-                "-Y",
-                condition,
-                "-T",
-                "fields",
-            ]
-            options = {"cwd": place, "user": NOBODY, "env": {"PATH": os.defpath, "HOME": name}}
-            result = subprocess.run(
-                [*command, *(f"-e{f}" for f in fields)],
-                capture_output=True,
-                text=True,
-                check=True,
-                **options,
-            )
-            return {tuple(line.split("\t")) for line in result.stdout.splitlines()}
-
+    with dissected(frames) as decoded:
         assert decoded("_ws.lua.error or (_ws.malformed and not bgp)", "frame.number") == set()
         assert decoded(
             "exacast.type < 2",

@@ -11,6 +11,7 @@ RUNS = {
     "frm --ases 150": {"efficiency_tree", "efficiency_topology", "missed", "duplicates"},
     "masc --domains 2 --children 3 --days 40": {"utilization", "grib_mean", "overlaps"},
     "bgmp --ases 40 --trials 2": {"stretch"},
+    "dcm --groups 50": {"largest_table", "pim_largest_table", "pim_backbone_table", "joins"},
 }
 
 

@@ -1,17 +1,22 @@
 """A border's tables, and random frames for it, sound and malformed."""
 
+import itertools
 import random
 from ipaddress import ip_address, ip_network
 
 from scapy.layers.inet import IP, UDP, IPOption_NOP
 from scapy.layers.inet6 import IPv6
 
+from frmd.dataplane.area_shim import AreaShim, Leg, encode_list
 from frmd.dataplane.settings import TreeWiring
+from frmd.dcm.tables import flow_of
 from frmd.frm.policy import GroupPolicy
 from frmd.frm.settings import FrmTuning
 from frmd.frm.shim import Shim
 from frmd.frm.tree import Branch, Encoder
 from mcastlib.forwarding import (
+    AREAS,
+    AreaChanges,
     Endpoint,
     Flow,
     Lan,
@@ -26,6 +31,8 @@ from mcastlib.forwarding import (
     Tunnel,
 )
 from mcastlib.packets import header_size, multicast_mac
+from migp.dcm.flows import Spread
+from migp.dcm.tunnels import Listed, number_of
 from tests.support.build import channel, datagram, forwarder_of, packed
 
 US, UNROUTED = 1, 200
@@ -124,6 +131,37 @@ def tree_tables():
     return tables
 
 
+ROUTERS = tuple(map(endpoint, (20, 21, 22, 23, UNROUTED)))
+
+
+def area_tables(border):
+    """Of four ranges, one has no DCR; and one is ours, unless we are the border."""
+    cores = {0: ROUTERS[0], 1: ROUTERS[1], 2: ROUTERS[2] if border else OURS[0]}
+    below = {
+        packed(group(n, v6)): frozenset(ROUTERS[n % 3 : n])
+        for n in (1, 2, 5)
+        for v6 in (False, True)
+    }
+    return AreaChanges(cores, frozenset(each.address for each in ROUTERS), below)
+
+
+def join_areas(target, border):
+    target.change_areas(area_tables(border))
+    for number, v6 in itertools.product(range(1, 5), (False, True)):
+        lans = [[11], [11, 12], [], [12]][number - 1] + [AREAS] * border
+        target.set_delivery(channel(group(number, v6)), frozenset(lans))
+        target.set_delivery(channel(PINNED[v6][0], host(1, 5, v6)), frozenset([AREAS] * border))
+
+
+def flow_of_a_dcr(key, size):
+    rng = random.Random(key.channel.group + bytes(key.relayed))
+    behind = [(), (Listed(1, 0, True),)]
+    lists = {each.address: rng.choice(behind) for each in ROUTERS[: key.channel.group[-1] % 4]}
+    flow = flow_of(Spread(lists, None if key.relayed or not lists else ROUTERS[3].address, True), 0)
+    ports = {each.address: each for each in ROUTERS}
+    return Flow(tuple(each._replace(to=ports[each.to.address]) for each in flow.tunnels))
+
+
 def header(rng, origin, size=None):
     edges = {(US, asn) for asn in rng.sample(NEXT_HOPS, rng.randrange(5))}
     padding = rng.choice([0, 0, 3, 40, 200]) if size is None else size
@@ -143,18 +181,18 @@ def flow_source(key, size):
     return Flow(tunnels, fits, fits, domains=2 * len(hops)) if tunnels else Flow()
 
 
-def program(target):
+def program(target, borders=SIBLINGS):
     hops = tuple(NextHop(asn, endpoint(asn), asn % 3 == 0, asn % 4 == 0) for asn in NEXT_HOPS)
     senders = {endpoint(n).address: Sender(n, n < 4) for n in range(2, 6)}
     target.set_transit(
         Transit(hops, senders | {each.address: Sender(US, True) for each in SIBLINGS})
     )
     for v6 in (False, True):
-        for number, lans in enumerate(([11], [11, 12, *SIBLINGS], [SIBLINGS[1]], [11, 12]), 1):
+        for number, lans in enumerate(([11], [11, 12, *borders], borders[1:], [11, 12]), 1):
             target.set_delivery(channel(group(number, v6)), frozenset(lans))
         target.set_delivery(channel(group(2, v6), host(1, 6, v6)), frozenset())
         target.set_delivery(channel(group(5, v6), host(1, 5, v6)), frozenset([12]))
-        target.set_delivery(channel(PINNED[v6][0], host(1, 5, v6)), frozenset([12, SIBLINGS[0]]))
+        target.set_delivery(channel(PINNED[v6][0], host(1, 5, v6)), frozenset([12, *borders[:1]]))
         for asn in (7, 9):
             target.set_stop(NeighborChannel(asn, channel(group(1, v6), host(1, 5, v6))), True)
 
@@ -218,7 +256,29 @@ def from_a_tunnel(rng, bgmp=False):
     twists = [{"hash_count": rng.randrange(4)}, {"tree": b"\xf7" * 12}, {"tree": bytes(600)}]
     head = head._replace(**rng.choice(twists)) if rng.random() < 0.1 else head
     payload = damage(rng, head.encode() + inner(rng)[0], reach=rng.choice([6, head.size + 20]))
-    sender = rng.choice([*map(endpoint, [2, 3, 4, 5] * 5 + [76, 77]), *SIBLINGS * 2]).address
+    return _tunnelled(rng, [*map(endpoint, [2, 3, 4, 5] * 5 + [76, 77]), *SIBLINGS * 2], payload)
+
+
+def from_a_router(rng):
+    leg, listed = rng.choice([*Leg, *Leg, Leg.ACROSS, Leg.ACROSS, 0, 6]), b""
+    if leg == Leg.ACROSS or rng.random() < 0.05:
+        numbers = [1, *(number_of(each.address) for each in ROUTERS)]
+        count = rng.choice([0, 1, 3, 8, 8, 64, 65])
+        entries = (
+            Listed(rng.choice(numbers), rng.randrange(2 + count // 4), rng.random() < 0.5)
+            for _ in range(count)
+        )
+        listed = encode_list(entries) + bytes(rng.choice([0] * 20 + [4]))
+    origin, sequence = rng.choice([US, US, 50]), rng.randrange(10) << 29 | rng.randrange(20)
+    head = AreaShim(
+        leg, origin, sequence, rng.choice([0, 1, 2, 9, 64, 64]), rng.randrange(3), listed
+    )
+    payload = damage(rng, head.encode() + inner(rng)[0], reach=rng.choice([6, 40]))
+    return _tunnelled(rng, [*ROUTERS[:4] * 3, endpoint(76)], payload)
+
+
+def _tunnelled(rng, senders, payload):
+    sender = rng.choice(senders).address
     to = rng.choice([each.address for each in OURS if len(each.address) == len(sender)])
     outer = (IP if len(to) == 4 else IPv6)(src=str(ip_address(sender)), dst=str(ip_address(to)))
     outer /= UDP(sport=9, dport=6244, chksum=rng.choice([0] * 9 + [None])) / payload

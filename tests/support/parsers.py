@@ -24,10 +24,12 @@ import masc.codec
 import masc.opening
 from bgmp import updates
 from bgmp.rib import Route, Table
+from exacast.sim import areas
 from exacast_bgp.attributes import FrmValues, MalformedAttribute
 from exacast_bgp.ranges import GroupRanges
 from frmd.allocation import Allocation
 from frmd.control import LONGEST_REQUEST, ControlServer
+from frmd.dataplane.area_shim import AreaShim, Leg, encode_list
 from frmd.dataplane.model import Forwarder
 from frmd.dataplane.trees import Trees
 from frmd.frm import messages, shim
@@ -47,6 +49,10 @@ from mcastlib.interest import EVERYTHING, Interest
 from mcastlib.peering import machine
 from mcastlib.peering.framing import ProtocolError, Type, frame
 from migp.borders import messages as borders
+from migp.dcm import messages as dcm
+from migp.dcm.router import Router as DcmRouter
+from migp.dcm.settings import DcmSettings
+from migp.dcm.tunnels import Listed
 from migp.igmp import igmp_codec, mld_codec
 from migp.igmp.messages import MalformedMessage
 from migp.igmp.router import Router
@@ -299,6 +305,63 @@ def _bgmp(parts):
     while router.deadline <= 0:
         router.advance(0)
     assert not router.plans, "state has outlived its peer"
+    return understood
+
+
+_DCM = DcmSettings(
+    address="10.0.0.1",
+    area=1,
+    candidate=True,
+    mask=3,
+    max_groups=8,
+    mobile_groups=["239.0.0.0/8"],
+    **{key: ["10.0.0.2"] for key in ("neighbors", "peers", "cells")},
+)
+
+
+def _dcm_inputs():
+    peer, group, flow = packed("10.0.0.2"), (packed(GROUP),), (channel(GROUP, SOURCE),)
+    told = [
+        dcm.Hello(1, 1, 3, 4, True),
+        dcm.Status(frozenset([peer]), frozenset([1]), {0x0A000001: 5}),
+        dcm.Announcements((dcm.Announcement(peer, 1, 4, True),)),
+        *(dcm.Groups(topic, True, group) for topic in dcm.Topic),
+        dcm.RangeGone(dcm.Topic.JOINS, 1),
+        dcm.Complete(),
+        dcm.Question(flow),
+        dcm.Answer(True, flow),
+    ]
+    listed = encode_list([Listed(0x0A000002, 0, False), Listed(7, 1, True)])
+    heads = [AreaShim(leg, 1, leg, listed=listed * (leg == Leg.ACROSS)) for leg in Leg]
+    seeds = [*map(dcm.encode, told), *(each.encode() + datagram(SOURCE, GROUP) for each in heads)]
+    return [*seeds, BREAK.join(seeds[1:6] + seeds[10:13])]
+
+
+@target("dcm", _dcm_inputs)
+def _areas(parts):
+    """Each part is a message, and a tunnelled packet, for a DCR and for a border."""
+    peer, understood, now = packed("10.0.0.2"), 0, 0
+    node = areas.Node(_DCM, lambda: now, 0)
+    routers = node.router, DcmRouter(1, _DCM, 0, lambda _: True)
+    for router in routers:
+        router.receive(peer, dcm.Hello(1, 1, 3, 4, False), 0)
+        router.start_telling(peer)
+    for part in parts:
+        node.advance()
+        with suppress(dcm.MalformedMessage):
+            message = dcm.decode(part[:2] + len(part[4:]).to_bytes(4)[2:] + part[4:])
+            understood += sum(router.receive(peer, message, now) for router in routers)
+        size = shim.FIXED_SIZE + (shim.filter_size(part) if len(part) > 4 else 0)
+        payload = _sealed(part[:size], 1, slice(None)) + _sealed_ip(part[size:])
+        understood += len(node.model.from_tunnel(peer, payload))
+        node.advance()
+        routers[1].advance(now)
+        for router in routers:
+            for told in router.take(peer, now):
+                dcm.decode(dcm.encode(told))
+    now = 1e6
+    node.advance()
+    assert not any(node.router.tree.values()), "state has outlived its peer"
     return understood
 
 

@@ -9,7 +9,7 @@ from exacast.lab.spec import Domain
 from exacast.reference import generated
 from frmd import refusals
 from frmd.config import NodeConfig
-from frmd.reports import bgmp, bgp, frm, interior, masc, node
+from frmd.reports import bgmp, bgp, dataplane, dcm, frm, interior, masc, node
 from mcastlib.settings import Section
 from tests.support import ROOT
 
@@ -46,7 +46,9 @@ def test_every_counter_is_documented_in_the_daemons_own_words():
     assert dict(rows) == {
         f"{section}.{name}": meaning
         for section, meanings in (
-            frm.MEANINGS
+            dataplane.MEANINGS
+            | frm.MEANINGS
+            | dcm.MEANINGS
             | interior.MEANINGS
             | bgp.MEANINGS
             | masc.MEANINGS

@@ -245,6 +245,36 @@ def test_a_wrong_masc_section(tmp_path, old, new, message):
         checked(tmp_path, MASC.replace(old, new))
 
 
+DCM, AREAS = ((ROOT / name).read_text() for name in ("conf/dcm.toml", "conf/labs/dcm.toml"))
+BORDER = NODE + '[dcm]\naddress = "192.0.2.1"\narea = 1\npeers = ["10.255.1.1"]\n'
+
+
+@pytest.mark.parametrize(
+    ("text", "old", "new", "message"),
+    [
+        (DCM, "area = 1", "area = 1\nmask = 0xffff", "dcm.mask: 0xffff has 16 bits set"),
+        (DCM, '"10.255.1.3"', '"10.255.1.1"', "dcm.neighbors: 10.255.1.1 is our own address"),
+        (DCM, '"192.0.2.1"', '"fd00::1"', "dcm.peers: fd00::1 cannot be reached"),
+        (DCM, "candidate = true", "", "dcm.peers: these are for the border, or with candidate"),
+        (DCM, "area = 1", 'area = 1\ncells = ["10.255.1.9"]', "dcm.mobile_groups: with cells"),
+        (BORDER, "area = 1", "area = 1\ncandidate = true", "the border cannot be a DCR"),
+        (BORDER, '"192.0.2.1"\narea', '"10.0.0.1"\narea', "must be the forwarder's, 192.0.2.1"),
+        (AREAS, '["b1"]', '["b11"]', "routers.b2.links: 'b11' cannot be one; did you mean 'b1'?"),
+        (AREAS, ', links = ["b1"]', "", "routers.b2: no links lead from it to campus"),
+        (AREAS, "area = 3, candidate = true", "area = 3", "area 3 needs a router with candidate"),
+        (AREAS, "bb2 = {}", "bb2 = { hosts = 1 }", "bb2.area: a candidate, or a router with hosts"),
+        (AREAS, "bb2 = {}", 'bb2 = {}\nfar = { links = ["bb2"] }', "that name is another node's"),
+        (AREAS, '["d3"]', '["d1"]', "routers.d2.cells: 'd1' cannot be one"),
+        (AREAS, "bb2 = {}", "bb2 = { link = [] }", "unknown key; did you mean 'links'?"),
+    ],
+    ids=lambda value: "" if len(value) > 80 else value[:30],
+)
+def test_wrong_areas(tmp_path, text, old, new, message):
+    assert (old in text, checked(tmp_path, text)["warnings"]) == (True, [])
+    with pytest.raises(BadInput, match=re.escape(message)):
+        checked(tmp_path, text.replace(old, new))
+
+
 def test_one_mistake_is_one_line(tmp_path):
     with pytest.raises(BadInput) as caught:
         checked(tmp_path, LAB.replace("65001", '"x"').replace('"triangle"', '"a b"'))

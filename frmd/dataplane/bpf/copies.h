@@ -4,6 +4,8 @@
 #include "ways.h"
 
 #define OUTER_TTL 64
+#define TREE_HOP_LIMIT 64
+#define AREAS_SLOT 63 /* among the other borders */
 
 /* A copy whose next hop has no known MAC address comes round to us again with this mark, and the
  * interface in its low bits. bpf_redirect_neigh can then have it resolved, which a clone cannot. */
@@ -153,35 +155,63 @@ static long plan_border(__u32 slot, struct job *job)
     return CONTINUE;
 }
 
-/* Find our LANs that want the packet and, if asked, the ways to other borders that do. */
-INLINE void plan_inside(struct job *job, bool borders_too)
+/* DCM's core for the packet's group. */
+INLINE struct endpoint *core_of(const struct job *job)
 {
-    struct work *work = job->work;
+    return element(&cores, ntohl(job->work->channel.group.words[3]) & job->node->range_mask);
+}
+
+INLINE void find_inside(struct work *work)
+{
     struct channel any_source = {.group = work->channel.group};
     struct target_set *set = bpf_map_lookup_elem(&deliveries, &work->channel);
 
     if (!set)
         set = bpf_map_lookup_elem(&deliveries, &any_source);
     work->inside = set ? *set : (struct target_set){};
-    if (work->inside.borders && borders_too)
-        bpf_loop(MAX_BORDERS, plan_border, job, 0);
 }
 
-/* work->shim already holds the packet's origin and sequence number. */
-static long send_to_border(__u32 index, struct job *job)
+/* Find who in the domain wants the packet: our LANs, the areas and, if asked, other borders. */
+INLINE void plan_inside(struct job *job, bool borders_too)
+{
+    struct work *work = job->work;
+
+    find_inside(work);
+    if (work->inside.borders << 1 && borders_too)
+        bpf_loop(MAX_BORDERS, plan_border, job, 0);
+    work->to_areas |= work->inside.borders >> AREAS_SLOT;
+    if (!has_areas || !work->to_areas)
+        return;
+
+    struct endpoint *core = core_of(job);
+    if (!core || !core->port) {
+        give_up(job);
+        return;
+    }
+    work->core = *core;
+    add_way(job, &work->core, SHIM_FIXED, AREAS_SLOT);
+}
+
+/* To another border or to DCM's core. work->shim already holds the origin and sequence number. */
+static long send_inward(__u32 index, struct job *job)
 {
     struct work *work = job->work;
     struct way *way = way_at(work, work->onward_count + work->tree_count + index);
-    struct endpoint *border = way ? element(&other_borders, way->source) : NULL;
     struct shim *shim = &work->shim;
 
-    if (!way || !border)
+    if (!way)
         return STOP;
-    shim->hashes_and_length = shim->length_high = shim->number = 0;
-    shim->version_and_type = SHIM_FOR_FRM;
-    shim->hop_limit = 1;
+
+    bool to_core = way->source == AREAS_SLOT;
+    struct endpoint *to = to_core ? &work->core : element(&other_borders, way->source);
+    if (!to)
+        return STOP;
+    shim->hashes_and_length = shim->length_high = 0;
+    shim->number = to_core ? htons((job->node->is_border ? INBOUND : REGISTER) << 8) : 0;
+    shim->version_and_type = to_core ? SHIM_FOR_DCM : SHIM_FOR_FRM;
+    shim->hop_limit = to_core ? TREE_HOP_LIMIT : 1;
     seal_shim(shim, 0);
-    send_tunnel(job, way, border, SHIM_FIXED);
+    send_tunnel(job, way, to, SHIM_FIXED);
     return CONTINUE;
 }
 
@@ -289,13 +319,13 @@ static long start_tree(__u32 index, struct job *job)
     return CONTINUE;
 }
 
-/* To our LANs and other borders, and down the flow's trees. */
+/* To our LANs, areas and other borders, and down the flow's trees. */
 INLINE void deliver(struct job *job)
 {
     struct work *work = job->work;
 
     if (has_lans(work))
         bpf_loop(job->node->lan_count, send_on_lan, job, 0);
-    bpf_loop(work->way_count - work->onward_count - work->tree_count, send_to_border, job, 0);
+    bpf_loop(work->way_count - work->onward_count - work->tree_count, send_inward, job, 0);
     bpf_loop(work->tree_count, start_tree, job, 0);
 }

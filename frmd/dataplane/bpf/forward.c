@@ -1,11 +1,28 @@
 /* The eBPF engine, at tc ingress. It makes the decisions of ../model.py, in the same order. */
 
-#include "seen.h"
+#include "areas.h"
 #include "trees.h"
 
 /* In place of a sender, for the sighting of a packet on a BGMP tree. */
 #define ANY_PEER 0xffffffff
 #define ANY_BORDER 0xfffffffe
+
+/* Find the ways of a packet of our own domain toward others. Returns its account, if FRM carries it. */
+INLINE struct usage *plan_outward(struct job *job)
+{
+    struct work *work = job->work;
+
+    work->sender.asn = 0;
+    find_root(job);
+    if (work->on_trees) {
+        work->course = UP;
+        work->sender_slot = NO_PEER;
+        work->shim.hop_limit = TREE_HOP_LIMIT;
+        find_entry(work);
+        plan_peers(job);
+    }
+    return !work->on_trees || work->root.also_frm ? plan_flow(job, false) : NULL;
+}
 
 /* From a host on one of our LANs */
 
@@ -43,26 +60,19 @@ INLINE int from_lan(struct job *job, __u32 slot)
     if (!bpf_map_lookup_elem(&lan_sources, &source))
         return drop(job, LAN_IN, FOREIGN_SOURCE);
 
+    bool within_areas = has_areas && !job->node->is_border;
     work->sender.asn = work->room = 0;
-    find_root(job);
-    if (work->on_trees) {
-        work->course = UP;
-        work->sender_slot = NO_PEER;
-        work->shim.hop_limit = TREE_HOP_LIMIT;
-        find_entry(work);
-        plan_peers(job);
-    }
-    bool by_frm = !work->on_trees || work->root.also_frm;
-    struct usage *account = by_frm ? plan_flow(job, false) : NULL;
-    plan_inside(job, by_frm);
+    struct usage *account = within_areas ? plan_from_host(job) : plan_outward(job);
+    plan_inside(job, account != NULL);
     work->inside.lans[slot / 64 % (MAX_LANS / 64)] &= ~(1ULL << slot % 64);
     if (cannot_finish(job))
         return pass_up(job);
 
     count_refusals(job);
-    if (account)
+    bool wanted = work->way_count || work->named || has_lans(work);
+    if (account && (wanted || !within_areas))
         charge(account, work);
-    if (!work->way_count && !work->named && !has_lans(work))
+    if (!wanted)
         return drop(job, LAN_IN, NO_MEMBERS);
 
     __u64 *next = element(&dials, SEQUENCE);
@@ -77,7 +87,12 @@ INLINE int from_lan(struct job *job, __u32 slot)
     work->shim.sequence[0] = htonl(sequence >> 32);
     work->shim.sequence[1] = htonl(sequence);
     work->shim.hop_limit = TREE_HOP_LIMIT - 1;
-    bpf_loop(work->onward_count, send_to_peer, job, 0);
+    if (within_areas || (has_areas && work->to_areas))
+        admit(&work->shim, 0, 0, 0); /* it may come back down the area's tree */
+    if (within_areas)
+        bpf_loop(work->onward_count, send_in_areas, job, 0);
+    else
+        bpf_loop(work->onward_count, send_to_peer, job, 0);
     deliver(job);
     unwrap(job, macs);
     return finish(job, LAN_IN);
@@ -100,7 +115,8 @@ INLINE enum counter read_shim(struct job *job, __u32 offset)
     struct work *work = job->work;
     struct shim *shim = &work->shim;
 
-    if (shim->version_and_type != SHIM_FOR_FRM && shim->version_and_type != SHIM_FOR_BGMP)
+    bool for_dcm = shim->version_and_type == SHIM_FOR_DCM && has_areas;
+    if (shim->version_and_type != SHIM_FOR_FRM && shim->version_and_type != SHIM_FOR_BGMP && !for_dcm)
         return UNKNOWN_VERSION;
 
     __u64 size = 4 * (shim->length_high << 4 | (shim->hashes_and_length & 0x0f));
@@ -120,6 +136,12 @@ INLINE enum counter read_shim(struct job *job, __u32 offset)
     seal_shim(shim, work->tree_sum);
     if (claimed[0] != shim->checksum[0] || claimed[1] != shim->checksum[1])
         return BAD_CHECKSUM;
+    if (for_dcm) {
+        __u32 leg = ntohs(shim->number) >> 8;
+        bool sound = leg >= REGISTER && leg <= OUTBOUND && !(size % sizeof(struct listed));
+
+        return sound && (!size || leg == ACROSS) ? TUNNEL_IN : MALFORMED_SHIM;
+    }
     if (size && work->hash_count < MIN_HASHES)
         return TOO_FEW_HASHES;
     if (work->tree_ones > size * MOST_ONES_PER_BYTE)
@@ -246,7 +268,8 @@ INLINE int carry_on_tree(struct job *job)
     if (cannot_finish(job))
         return pass_up(job);
     count_refusals(job);
-    if (!work->named && !has_lans(work))
+    bool wanted = has_lans(work) || work->to_areas;
+    if (!work->named && !wanted)
         return drop(job, TUNNEL_IN, UNWANTED);
 
     __u32 side = work->sender.asn == job->node->asn ? ANY_BORDER : ANY_PEER;
@@ -255,20 +278,50 @@ INLINE int carry_on_tree(struct job *job)
 
     shim->hop_limit--;
     bpf_loop(work->onward_count, send_to_peer, job, 0);
-    if (!has_lans(work))
+    if (!wanted)
         return finish(job, TUNNEL_IN);
     if (work->course != UP && !is_source_specific(work))
         note_stream(&arrivals, work->sender_slot << 1 | !!(work->course & BRANCH), &work->channel);
     if (!admit(shim, 0, 0, 0))
         return drop(job, TUNNEL_IN, DUPLICATE);
-    bpf_loop(job->node->lan_count, send_on_lan, job, 0);
+    deliver(job);
     return finish(job, TUNNEL_IN);
 }
 
-/* A shim for BGMP must come from a peer, and any other from a known forwarder. */
-INLINE bool identify(struct work *work, const struct address *from, bool for_bgmp)
+/* On the border, from a DCR. */
+INLINE int leave_areas(struct job *job)
 {
-    if (for_bgmp) {
+    struct work *work = job->work;
+
+    if (ntohl(work->shim.origin) != job->node->asn)
+        return drop(job, TUNNEL_IN, FOREIGN_SOURCE);
+
+    struct usage *account = plan_outward(job);
+    if (work->give_up)
+        return pass_up(job);
+    if (!admit(&work->shim, ANY_ROUTER, OUTBOUND, 0))
+        return drop(job, TUNNEL_IN, REPEATED_HEADER);
+    count_refusals(job);
+    if (account)
+        charge(account, work);
+    if (!work->way_count && !work->named)
+        return drop(job, TUNNEL_IN, NO_MEMBERS);
+    work->shim.hop_limit = TREE_HOP_LIMIT - 1;
+    bpf_loop(work->onward_count, send_to_peer, job, 0);
+    bpf_loop(work->tree_count, start_tree, job, 0);
+    return finish(job, TUNNEL_IN);
+}
+
+/* A shim for BGMP must come from a peer, one for DCM from a router, and any other from a known forwarder. */
+INLINE bool identify(struct job *job, const struct address *from, __u8 type)
+{
+    struct work *work = job->work;
+
+    if (type == SHIM_FOR_DCM && has_areas) {
+        work->sender.asn = job->node->asn;
+        return bpf_map_lookup_elem(&area_routers, from);
+    }
+    if (type == SHIM_FOR_BGMP) {
         __u32 *slot = bpf_map_lookup_elem(&peer_slots, from);
         struct tree_peer *peer = slot ? element(&tree_peers, *slot) : NULL;
 
@@ -293,7 +346,7 @@ INLINE int from_tunnel(struct job *job, const struct address *from)
     bool cut_short = bpf_skb_load_bytes(job->skb, ETHERNET_SIZE + work->room, &work->shim, SHIM_FIXED);
     if (!cut_short && work->shim.version_and_type >= FIRST_PROBING && work->shim.version_and_type <= LAST_PROBING)
         return pass_up(job);
-    if (!identify(work, from, !cut_short && work->shim.version_and_type == SHIM_FOR_BGMP))
+    if (!identify(job, from, cut_short ? 0 : work->shim.version_and_type))
         return drop(job, TUNNEL_IN, UNKNOWN_SENDER);
 
     enum counter verdict = cut_short ? MALFORMED_SHIM : read_shim(job, ETHERNET_SIZE + work->room);
@@ -310,7 +363,13 @@ INLINE int from_tunnel(struct job *job, const struct address *from)
         return drop(job, TUNNEL_IN, UNROUTABLE_INNER);
     if (work->sender.asn != job->node->asn && !policy_admits(job))
         return drop(job, TUNNEL_IN, BLOCKED_IN);
-    return work->shim.version_and_type == SHIM_FOR_BGMP ? carry_on_tree(job) : carry(job);
+    if (!has_areas || work->shim.version_and_type != SHIM_FOR_DCM)
+        return work->shim.version_and_type == SHIM_FOR_BGMP ? carry_on_tree(job) : carry(job);
+
+    enum leg leg = ntohs(work->shim.number) >> 8;
+    if (leg != DOWN_THE_AREA && !job->node->is_border == (leg == OUTBOUND))
+        return drop(job, TUNNEL_IN, WRONG_ROUTER);
+    return leg == OUTBOUND ? leave_areas(job) : carry_in_areas(job, leg);
 }
 
 /* The stack reassembles fragments, and checks options and UDP checksums; we take the rest. */
@@ -335,7 +394,7 @@ INLINE bool begin(struct job *job, bool v6)
     struct work *work = job->work;
 
     work->now = bpf_ktime_get_ns();
-    work->way_count = work->onward_count = work->tree_count = work->give_up = work->named = 0;
+    work->way_count = work->onward_count = work->tree_count = work->give_up = work->named = work->to_areas = 0;
     work->refused[HOP_LIMIT] = work->refused[OFF_PATH] = 0;
     work->refused[BLOCKED_OUT] = work->refused[STOPPED] = 0;
     work->front_v6 = v6;

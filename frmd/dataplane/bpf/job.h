@@ -54,7 +54,9 @@ struct work {
     __u64 now;
     __u32 first_hop, any_stops;
     __u32 named, refused[COUNTER_COUNT];
-    __u32 on_trees, course, sender_slot, candidate_word;
+    __u32 on_trees, course, sender_slot;
+    __u32 to_areas;
+    struct endpoint core;
     struct rootward root;
     struct source_entry entry;
     struct peer_set candidates;
@@ -108,6 +110,20 @@ INLINE void count_refusals(struct job *job)
     job->counters->of[OFF_PATH] += job->work->refused[OFF_PATH];
     job->counters->of[BLOCKED_OUT] += job->work->refused[BLOCKED_OUT];
     job->counters->of[STOPPED] += job->work->refused[STOPPED];
+}
+
+/* Take the lowest of work->candidates, so that the cost follows the copies and not the peers. */
+INLINE __u32 next_candidate(struct work *work)
+{
+#pragma unroll
+    for (int at = 0; at < PEER_WORDS; at++) {
+        __u64 *word = &work->candidates.words[at], lowest = *word & -*word;
+
+        *word ^= lowest;
+        if (lowest)
+            return 64 * at + __builtin_popcountll(lowest - 1);
+    }
+    return NO_PEER;
 }
 
 INLINE void note_stream(void *streams, __u32 number, const struct channel *channel)

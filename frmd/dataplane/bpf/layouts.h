@@ -50,6 +50,8 @@ enum counter {
     SEND_FAILED,
     TOO_MANY_MISSES,
     QUEUE_OVERFLOW,
+    NO_CORE,
+    WRONG_ROUTER,
     COUNTER_COUNT,
 };
 
@@ -80,6 +82,8 @@ struct node {
     __u8 relays;
     __u32 home_scope; /* IPv6 groups up to this scope stay in the domain */
     __u32 has_trees;
+    __u32 range_mask;
+    __u32 is_border;
 };
 
 /* Single words that frmd changes while we run. */
@@ -106,7 +110,7 @@ struct lan_source {
 
 struct target_set {
     __u64 lans[MAX_LANS / 64];
-    __u64 borders;
+    __u64 borders; /* and in the last bit, the areas */
 };
 
 struct group_rule {
@@ -162,7 +166,7 @@ struct peer_set {
     __u64 words[PEER_WORDS];
 };
 
-enum range_table { PINS, GROUPS, UNICAST_4, UNICAST_6 };
+enum range_table { PINS, GROUPS, UNICAST_4, UNICAST_6, AREA_TREES };
 
 struct range {
     __u32 prefix_length;
@@ -183,6 +187,9 @@ struct source_entry {
 struct counters {
     __u64 of[COUNTER_COUNT];
 };
+
+/* Set before loading, so that without DCM the verifier need not follow its code. */
+const volatile __u32 has_areas SEC(".rodata.areas");
 
 MAP(node, ARRAY, __u32, struct node, 1, 0);
 MAP(dials, ARRAY, __u32, __u64, DIAL_COUNT, 0);
@@ -205,8 +212,12 @@ MAP(unwanted, HASH, struct neighbor_channel, __u32, UNWANTED_CAPACITY, 0);
 MAP(tree_peers, ARRAY, __u32, struct tree_peer, MAX_PEERS, 0);
 MAP(peer_slots, HASH, struct address, __u32, 2 * MAX_PEERS, 0);
 MAP(ranges, LPM_TRIE, struct range, struct rootward, UNBOUNDED, BPF_F_NO_PREALLOC);
-MAP(shared_entries, LPM_TRIE, struct range, struct peer_set, UNBOUNDED, BPF_F_NO_PREALLOC);
+MAP(shared_entries, LPM_TRIE, struct range, struct peer_set, 4 * UNBOUNDED, BPF_F_NO_PREALLOC);
 MAP(source_entries, HASH, struct channel, struct source_entry, 1 << 18, BPF_F_NO_PREALLOC);
+MAP(cores, HASH, __u32, struct endpoint, 256, 0); /* all zeros if we serve the range */
+MAP(area_sessions, ARRAY, __u32, struct endpoint, MAX_PEERS, 0);
+MAP(area_slots, HASH, __u32, __u32, MAX_PEERS, 0); /* by a router's number */
+MAP(area_routers, HASH, struct address, __u32, 4096, BPF_F_NO_PREALLOC);
 MAP(arrivals, HASH, struct neighbor_channel, __u32, ARRIVALS_CAPACITY, 0);
 MAP(expired, HASH, struct neighbor_channel, __u32, EXPIRED_CAPACITY, 0);
 

@@ -4,7 +4,6 @@
 #include "copies.h"
 #include "policy.h"
 
-#define TREE_HOP_LIMIT 64
 #define SHARED (UP | DOWN)
 
 INLINE struct rootward *range_of(enum range_table table, const struct address *address)
@@ -103,23 +102,14 @@ INLINE __u32 course_to(const struct job *job, __u32 slot, const struct tree_peer
     return course;
 }
 
-/* Take the next candidate, so that the cost follows the copies and not the number of peers. */
 static long plan_peer(__u32 index, struct job *job)
 {
     struct work *work = job->work;
-    __u32 at = work->candidate_word;
+    __u32 slot = next_candidate(work);
 
-    if (at >= PEER_WORDS)
+    if (slot == NO_PEER)
         return STOP;
 
-    __u64 *word = &work->candidates.words[at % PEER_WORDS], lowest = *word & -*word;
-    if (!lowest) {
-        work->candidate_word++;
-        return CONTINUE;
-    }
-    *word ^= lowest;
-
-    __u32 slot = 64 * at + __builtin_popcountll(lowest - 1);
     struct tree_peer *peer = element(&tree_peers, slot);
     __u32 course = peer && peer->asn ? course_to(job, slot, peer) : 0;
     if (!peer || !course)
@@ -145,8 +135,7 @@ INLINE void plan_peers(struct job *job)
         work->candidates.words[at] = work->entry.children.words[at] | work->entry.branch.words[at];
     if (parent < MAX_PEERS)
         work->candidates.words[parent / 64 % PEER_WORDS] |= 1ULL << parent % 64;
-    work->candidate_word = 0;
-    bpf_loop(MAX_PEERS + PEER_WORDS, plan_peer, job, 0);
+    bpf_loop(MAX_PEERS, plan_peer, job, 0);
     work->onward_count = work->way_count;
 }
 

@@ -21,6 +21,7 @@
 #define SHIM_FOR_BGMP 0x11
 #define FIRST_PROBING 0x12 /* probes and their answers */
 #define LAST_PROBING 0x14
+#define SHIM_FOR_DCM 0x15
 #define SHIM_FIXED 20
 #define MAX_TREE 512 /* bytes of filter that we handle here */
 #define MIN_HASHES 4
@@ -67,6 +68,8 @@ struct udp {
 };
 
 enum course { UP = 1, DOWN = 2, BRANCH = 4 }; /* in the number of a shim for BGMP */
+
+enum leg { REGISTER = 1, INBOUND, ACROSS, DOWN_THE_AREA, OUTBOUND }; /* in that of one for DCM */
 
 struct shim {
     __u8 hashes_and_length; /* 4 bits each; the length's low bits, in words */
