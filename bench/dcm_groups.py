@@ -16,7 +16,7 @@ from exacast.lab import lifecycle, nodes
 from frmd.config import NodeConfig
 from frmd.dcm.links import Links
 from mcastlib.settings import load
-from migp.dcm.router import Route, Router
+from migp.dcm.router import Router
 from tests.support.labs import PORT, lab_up, wait_for
 
 SIZES = (100_000, 1_000_000)
@@ -42,20 +42,19 @@ async def speak(router):
 
 
 async def join(bed, groups):
-    core = bed.topology.addresses_of("dcr")[0].packed
     settings = load(NodeConfig, bed.lab.node_dir("below") / nodes.CONFIG).dcm
     router = Router(65001, settings, asyncio.get_running_loop().time())
     for group in groups:
         router.set_members(group, True, False)
-    speaking = asyncio.create_task(speak(router))
 
     async def until(node, key, value):
         await asyncio.to_thread(wait_for, lambda: bed.ask(node, "status")[key] == value, 600)
 
-    await until("dcr", "dcm_sessions_up", 2)
     pid, lost = bed.ask("dcr", "status")["pid"], bed.counted("dcr", "dcm")["session_lost"]
-    memory, started = resident_mb(pid), time.perf_counter()
-    router.set_routes({core: Route(core, 1)}, ())
+    memory, speaking = resident_mb(pid), asyncio.create_task(speak(router))
+    while not router.upstream:
+        await asyncio.sleep(0.001)
+    started = time.perf_counter()
     await until("other", "dcm_labels", len(groups))
     seconds, grown = time.perf_counter() - started, resident_mb(pid) - memory
 

@@ -165,7 +165,7 @@ def _unsettled_dcm(lab: Lab, topology: Topology) -> str | None:
             if (len(report["routers"]), len(report["cores"])) != (len(here), candidates):
                 return f"{node} has not heard of all routers in its area; do its links join them?"
             if any(core["ranges"] and not core["via"] for core in report["cores"]):
-                return f"the way from {node} to a candidate leaves its area"
+                return f"{node} has no way to a candidate of its area"
             if any(each["ranges"] != served.get(each["address"], 0) for each in report["sessions"]):
                 return f"{node} has not heard which ranges others serve"
     return None

@@ -16,8 +16,9 @@ from frmd.frm.settings import FrmTuning
 from mcastlib.addresses import ANY_SOURCE, Channel
 from mcastlib.forwarding import Flow, FlowKey
 from migp.dcm import messages
-from migp.dcm.router import Route, Router
+from migp.dcm.router import Router
 from migp.dcm.settings import DcmSettings
+from migp.dcm.ways import Route
 
 Link = frozenset[bytes]
 

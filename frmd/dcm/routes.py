@@ -10,7 +10,7 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 from pyroute2.netlink import rtnl
 
 from mcastlib.addresses import text
-from migp.dcm.router import Route
+from migp.dcm.ways import Route
 
 _RTM_F_FIB_MATCH = 0x2000
 _EVENTS = rtnl.RTMGRP_LINK | rtnl.RTMGRP_IPV4_ROUTE | rtnl.RTMGRP_IPV6_ROUTE

@@ -91,7 +91,7 @@ class DcmReporter:
         }
 
     def _via(self, core: bytes) -> str | None:
-        """None if no next hop toward it runs DCM."""
+        """None if no router that we hear has a way to it."""
         if session := self._router.upstream.get(core):
             return text(session.address)
         return "here" if core == self._router.address else None

@@ -10,6 +10,7 @@ messages    the wire format
 bootstrap   the routers of our area, and which are candidates
 feeds       a set of groups, told to a peer and heard from one
 session     all that we have heard from one peer, and have yet to tell it
+ways        where our joins go
 tunnels     the Shortest Tunnel Heuristic
 flows       where a DCR sends its senders' packets
 router      the core that joins these

@@ -14,6 +14,8 @@ MAX_ROUTERS = 1024
 _OTHERS_LAST = 10
 """Hold times. Only a candidate must be missed quickly."""
 _SERIALS = 1 << 32
+_COST_OF_A_HOP = 0.01
+"""Taken off a lifetime, or one that is shorter than the way around a ring would circle for good."""
 
 
 class Bootstrap:
@@ -48,7 +50,7 @@ class Bootstrap:
     def hear(self, heard: Announcement, now: float) -> bool:
         """Says whether it is news, and so to be passed on."""
         known = self.routers.get(heard.address)
-        if len(heard.address) != len(self._address):
+        if len(heard.address) != len(self._address) or heard.lifetime <= _COST_OF_A_HOP:
             return False
         if known and not 0 < (heard.serial - known.serial) % _SERIALS < _SERIALS // 2:
             return False
@@ -59,7 +61,7 @@ class Bootstrap:
             self._counters["too_many_routers"] += 1
             return False
         self._keep(heard)
-        self._expiry.start(heard.address, now + heard.lifetime)
+        self._expiry.start(heard.address, now + heard.lifetime - _COST_OF_A_HOP)
         return True
 
     def expire(self, now: float) -> None:

@@ -23,7 +23,8 @@ class Feed:
 
     def restart(self) -> None:
         self._gone: set[int] = set()
-        self._changed: list[tuple[int, bytes]] = []
+        self._changed: set[tuple[int, bytes]] = set()
+        """A group that comes and goes untold leaves nothing here, so the tables bound this."""
         self._untold = set(self.ranges)
         self._telling: list[tuple[int, bytes]] = []
 
@@ -35,7 +36,7 @@ class Feed:
     def note(self, number: int, group: bytes) -> None:
         """It has come or gone in the table."""
         if number in self.ranges and number not in self._untold:
-            self._changed.append((number, group))
+            self._changed ^= {(number, group)}
 
     def take(self) -> list[Groups | RangeGone]:
         """The next few messages. News goes before the backlog."""
@@ -50,37 +51,48 @@ class Feed:
         return told
 
     def _next_turn(self) -> list[tuple[int, bytes]]:
+        if self._changed:
+            return [self._changed.pop() for _ in range(min(len(self._changed), MOST_IN_A_MESSAGE))]
         while self._untold and not self._telling:
             number = self._untold.pop()
             self._telling = [(number, group) for group in self._table[number]]
-        queue = self._changed or self._telling
-        turn, queue[-MOST_IN_A_MESSAGE:] = queue[-MOST_IN_A_MESSAGE:], []
+        turn, self._telling[-MOST_IN_A_MESSAGE:] = self._telling[-MOST_IN_A_MESSAGE:], []
         return turn
 
 
 class Heard:
     """What goes is handed back in whole sets, for the caller to work through in turns."""
 
-    def __init__(self) -> None:
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
         self._groups: dict[int, set[bytes]] = defaultdict(set)
         self._unconfirmed: dict[int, set[bytes]] = {}
-        self.count = 0
+        self.count = self._doubted = 0
+
+    @property
+    def confirmed(self) -> int:
+        return self.count - self._doubted
 
     def has(self, number: int, group: bytes) -> bool:
         return group in self._groups.get(number, ()) or group in self._unconfirmed.get(number, ())
 
     def put(self, number: int, group: bytes, present: bool) -> None:
         self.count += present - self.has(number, group)
-        if number in self._unconfirmed:
-            self._unconfirmed[number].discard(group)
+        if group in self._unconfirmed.get(number, ()):
+            self._unconfirmed[number].remove(group)
+            self._doubted -= 1
         (self._groups[number].add if present else self._groups[number].discard)(group)
 
-    def doubt(self) -> None:
-        """The peer starts over. Its groups hold until `drop_unconfirmed`."""
+    def doubt(self) -> list[Collection[bytes]]:
+        """The peer starts over. Its groups hold until `drop_unconfirmed`, but only so many that
+        starting over again and again cannot pile them up."""
+        dropped = self.drop_unconfirmed() if self.count > self._limit else []
         for number, groups in self._groups.items():
             groups.update(self._unconfirmed.get(number, ()))
             self._unconfirmed[number] = groups
         self._groups.clear()
+        self._doubted = self.count
+        return dropped
 
     def drop_unconfirmed(self) -> list[Collection[bytes]]:
         return self._taken(self._unconfirmed, list(self._unconfirmed))
@@ -96,4 +108,5 @@ class Heard:
     ) -> list[Collection[bytes]]:
         taken = [groups for number in numbers if (groups := table.pop(number, None))]
         self.count -= sum(map(len, taken))
+        self._doubted = sum(map(len, self._unconfirmed.values()))
         return list(taken)

@@ -20,6 +20,7 @@ from migp.dcm.settings import DcmSettings
 
 QUESTIONS_IN_A_TICK = 2000
 
+_GROUPS_IN_A_TURN = 500
 _KNOWN_TREES = 4096
 _UNKNOWN_WAY = 1 << 40
 
@@ -39,6 +40,8 @@ class Flows:
         self.spreads: dict[FlowKey, Spread] = {}
         self.changes: dict[FlowKey, Spread | None] = {}
         """For the caller to take."""
+        self.doubtful: list[bytes] = []
+        """Groups whose trees may have changed with the peers."""
         self._settings = settings
         self._ours = settings.address.packed
         self._peers = peers
@@ -80,20 +83,23 @@ class Flows:
         for key in self._by_group.get(group, ()):
             self._revise(key)
 
-    def peers_changed(self, our_distances: Mapping[int, int]) -> list[bytes]:
-        """Returns the groups whose trees may differ."""
+    def peers_changed(self, our_distances: Mapping[int, int]) -> None:
         heard = [each for each in self._peers if each.hello]
         distances = {each.address: each.status.distances for each in heard}
         distances[self._ours] = our_distances
         serving = {each.address: each.status.ranges for each in heard}
         border = next((each for each in heard if each.hello and each.hello.border), None)
         if (distances, serving, border) == (self._distances, self._serving, self._border):
-            return []
+            return
         if self._border and border is not self._border:
             self._border.questions.clear()
         self._distances, self._serving, self._border = distances, serving, border
         self._lists.cache_clear()
-        return list(self._by_group)
+        self.doubtful = list(self._by_group)
+
+    def take_turn(self) -> None:
+        for _ in range(min(len(self.doubtful), _GROUPS_IN_A_TURN)):
+            self.labels_changed(self.doubtful.pop())
 
     def answered(self, peer: Session, channels: Iterable[Channel], wanted: bool) -> None:
         for key in map(FlowKey, channels if peer is self._border else ()):

@@ -9,12 +9,13 @@ from mcastlib.addresses import Channel, is_routable_group
 
 VERSION = 1
 HEADER = struct.Struct("!BBH")
-LONGEST_BODY = 8192
+LONGEST_BODY = 16384
 MOST_IN_A_MESSAGE = 240
 """Of groups, channels or announcements. That many of the longest fit."""
 MOST_ADDRESSES = 256
 
 _HELLO = struct.Struct("!IIII?")
+_WAY = struct.Struct("!IB?")
 _ANNOUNCEMENT = struct.Struct("!II?")
 _COUNT, _PAIR, _RANGE = struct.Struct("!H"), struct.Struct("!II"), struct.Struct("!I")
 _LONGEST_MS = 36_000_000
@@ -46,6 +47,13 @@ class Keepalive(NamedTuple):
     pass
 
 
+class Way(NamedTuple):
+    hops: int
+    """The fewest from router to router."""
+    on_route: bool
+    """Its joins get there along the kernels' routes."""
+
+
 class Status(NamedTuple):
     addresses: frozenset[bytes] = frozenset()
     """Of its interfaces, by which a route's next hop is known to be this router."""
@@ -53,6 +61,8 @@ class Status(NamedTuple):
     """Those that it serves."""
     distances: Mapping[int, int] = {}
     """To each peer that it hears, by that peer's number."""
+    ways: Mapping[int, Way] = {}
+    """To each other DCR of its area, likewise."""
 
 
 class Announcement(NamedTuple):
@@ -126,11 +136,12 @@ def _body(message: Message) -> bytes:
     match message:
         case Hello(asn, area, mask, hold_time, border):
             return _HELLO.pack(asn, area, mask, round(1000 * hold_time), border)
-        case Status(addresses, ranges, distances):
+        case Status(addresses, ranges, distances, ways):
             return (
                 _list(map(_address, sorted(addresses)))
                 + _list(map(_RANGE.pack, sorted(ranges)))
                 + _list(_PAIR.pack(*each) for each in distances.items())
+                + _list(_WAY.pack(number, *way) for number, way in ways.items())
             )
         case Announcements(routers):
             return _list(
@@ -175,6 +186,7 @@ class _Reader:
                 frozenset(self._list(self._address)),
                 frozenset(self._list(lambda: self._fields(_RANGE)[0])),
                 dict(self._list(self._distance)),
+                dict(self._list(self._way)),
             )
         if kind is Announcements:
             return Announcements(self._list(self._announcement))
@@ -226,6 +238,10 @@ class _Reader:
     def _distance(self) -> tuple[int, int]:
         number, distance = self._fields(_PAIR)
         return number, distance
+
+    def _way(self) -> tuple[int, Way]:
+        number, hops, on_route = self._fields(_WAY)
+        return number, Way(hops, bool(on_route))
 
     def _announcement(self) -> Announcement:
         address, (serial, lifetime_ms, candidate) = self._address(), self._fields(_ANNOUNCEMENT)

@@ -4,7 +4,6 @@ import itertools
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from mcastlib.addresses import Channel, PrefixTable
 from mcastlib.forwarding import FlowKey
@@ -17,6 +16,7 @@ from migp.dcm.messages import Hello, Message, Status, Topic
 from migp.dcm.session import Session
 from migp.dcm.settings import DcmSettings
 from migp.dcm.tunnels import number_of
+from migp.dcm.ways import Route, choose
 
 COUNTERS = {
     "joins_received": "a group that a router of our area has joined through us",
@@ -33,11 +33,8 @@ COUNTERS = {
 _GROUPS_IN_A_TURN = 1000
 _MOST_ANSWERS = 1 << 16
 _KNOWN_SETS = 4096
-
-
-class Route(NamedTuple):
-    next_hop: bytes
-    distance: int
+_ASK_AGAIN = 60.0
+"""For groups that we had no room for, if there is some; at once if there is much."""
 
 
 @dataclass(slots=True)
@@ -69,7 +66,7 @@ class Router:
         self.counters: Counter[str] = Counter()
         self.bootstrap = Bootstrap(self.address, settings.hold_time, self.counters)
         self.cores: dict[int, bytes] = {}
-        self.upstream: dict[bytes, Session | None] = {}
+        self.upstream: dict[bytes, Session] = {}
         """Where our joins go, for each other DCR."""
         every = ranges.all_ranges(settings.mask)
         self.tree: dict[int, dict[bytes, frozenset[bytes]]] = {number: {} for number in every}
@@ -78,7 +75,9 @@ class Router:
         self._mobiles_here: dict[int, set[bytes]] = {number: set() for number in every}
         tables: dict[Topic, ByRange] = dict.fromkeys(Topic, self.tree)
         tables[Topic.CELLS] = self._mobiles_here
-        self.sessions = {a.packed: Session(a.packed, tables) for a in settings.sessions}
+        self.sessions = {
+            a.packed: Session(a.packed, tables, settings.max_groups) for a in settings.sessions
+        }
         self.peers = [self.sessions[each.packed] for each in settings.other_peers]
         self._cells = [self.sessions[each.packed] for each in settings.cells]
         self._in_area: list[Session] = []
@@ -116,7 +115,7 @@ class Router:
 
     def set_routes(self, routes: Mapping[bytes, Route], addresses: Iterable[bytes]) -> None:
         """To our `destinations`; and the addresses of our interfaces."""
-        ours = sorted(each for each in addresses if len(each) == len(self.address))
+        ours = sorted(addresses, key=lambda each: len(each) != len(self.address))
         self._routes, self._addresses = routes, frozenset(ours[: messages.MOST_ADDRESSES])
         self._unsteered = True
 
@@ -134,8 +133,11 @@ class Router:
         self._holds.start(address, now + session.hello.hold_time)
         if not self._hear(session, message, now):
             self.counters["unexpected_message"] += 1
-        room = self.settings.max_groups // 2
-        return not any(session.heard[topic].count <= room for topic in session.overfull)
+        limit = self.settings.max_groups
+        return not any(
+            session.heard[topic].count <= (limit - 1 if now >= at + _ASK_AGAIN else limit // 2)
+            for topic, at in session.overfull.items()
+        )
 
     def start_telling(self, address: bytes) -> None:
         """A peer has connected. Give it what `take` returns, for as long as it listens."""
@@ -151,7 +153,7 @@ class Router:
 
     @property
     def deadline(self) -> float:
-        if self._unsteered or self._backlog or self.bootstrap.changed:
+        if self._unsteered or self._backlog or self.bootstrap.changed or self.flows.doubtful:
             return 0
         return min(self._tick_at, self._holds.deadline, self.bootstrap.deadline)
 
@@ -164,6 +166,7 @@ class Router:
             self._tick(now)
         if self._unsteered or self.bootstrap.changed:
             self._steer()
+        self.flows.take_turn()
         if self._backlog:
             topic, groups = self._backlog[0]
             self._revise(topic, turn := list(itertools.islice(groups, _GROUPS_IN_A_TURN)))
@@ -200,8 +203,8 @@ class Router:
             self._lose(session, None)
         session.hello, session.last_error = hello, None
         session.overfull.clear()
-        for heard in session.heard.values():
-            heard.doubt()
+        for topic, heard in session.heard.items():
+            self._revise_later(topic, heard.doubt())
         self._sort_sessions()
         if session in self._in_area:
             session.routers_untold = set(self.bootstrap.routers)
@@ -238,7 +241,7 @@ class Router:
                     if self.bootstrap.hear(router, now):
                         self._flood(router.address, session)
             case messages.Groups(topic) if session in tellers[topic]:
-                self._hear_groups(session, message)
+                self._hear_groups(session, message, now)
             case messages.RangeGone(topic, number):
                 self._revise_later(topic, session.heard[topic].drop_range(number))
             case messages.Complete():
@@ -262,14 +265,14 @@ class Router:
 
     # Groups
 
-    def _hear_groups(self, session: Session, message: messages.Groups) -> None:
+    def _hear_groups(self, session: Session, message: messages.Groups, now: float) -> None:
         topic, present, groups = message
         heard, mask, limit = session.heard[topic], self.settings.mask, self.settings.max_groups
         for group in groups:
             number = ranges.range_of(group, mask)
-            if present and heard.count >= limit and not heard.has(number, group):
+            if present and heard.confirmed >= limit and not heard.has(number, group):
                 self.counters["too_many_groups"] += 1
-                session.overfull.add(topic)
+                session.overfull.setdefault(topic, now)
             else:
                 heard.put(number, group, present)
         if present and topic is not Topic.CELLS:
@@ -321,8 +324,11 @@ class Router:
             self._changes.routers = frozenset(self.sessions).union(self.bootstrap.routers)
         self._unsteered = self.bootstrap.changed = False
         ours = frozenset(number for number, core in self.cores.items() if core == self.address)
-        self.status = Status(self._addresses, ours, self._distances())
-        self.upstream = {c: self._toward(c) for c in set(self.cores.values()) - {self.address}}
+        others = sorted(set(self.cores.values()) - {self.address})
+        ways = {c: way for c in others if (way := choose(c, self._routes.get(c), self._in_area))}
+        self.upstream = {core: session for core, (session, _) in ways.items()}
+        told = {number_of(core): way for core, (_, way) in ways.items()}
+        self.status = Status(self._addresses, ours, self._distances(), told)
         for session in self.sessions.values():
             behind = (n for n, core in self.cores.items() if self.upstream.get(core) is session)
             session.feeds[Topic.JOINS].offer(frozenset(behind))
@@ -331,13 +337,7 @@ class Router:
             peer.feeds[Topic.LABELS].offer(ours if is_border else ours & peer.status.ranges)
         for cell in self._cells:
             cell.feeds[Topic.CELLS].offer(frozenset(self.tree if cell.hello else ()))
-        self._revise_later(Topic.LABELS, [self.flows.peers_changed(self.status.distances)])
-
-    def _toward(self, core: bytes) -> Session | None:
-        """The next hop. If that runs no DCM, as in the backbone, a DCR that is our peer will do."""
-        hop = route.next_hop if (route := self._routes.get(core)) else None
-        ways = [each for each in self._in_area if hop in (each.address, *each.status.addresses)]
-        return next(iter(ways or (each for each in self._in_area if each.address == core)), None)
+        self.flows.peers_changed(self.status.distances)
 
     def _distances(self) -> dict[int, int]:
         distances = {}

@@ -16,14 +16,14 @@ _Key = TypeVar("_Key")
 class Session:
     """Each direction has a connection of its own, which the listener opens."""
 
-    def __init__(self, address: bytes, tables: Mapping[Topic, ByRange]) -> None:
+    def __init__(self, address: bytes, tables: Mapping[Topic, ByRange], most_groups: int) -> None:
         self.address = address
         self.hello: Hello | None = None
         """None while we do not hear it."""
         self.status = Status()
-        self.heard = {topic: Heard() for topic in Topic}
-        self.overfull: set[Topic] = set()
-        """We have refused some of these, and will ask again when there is room."""
+        self.heard = {topic: Heard(most_groups) for topic in Topic}
+        self.overfull: dict[Topic, float] = {}
+        """When we first refused a group of these."""
         self.last_error: str | None = None
 
         self.feeds = {topic: Feed(topic, tables[topic]) for topic in Topic}

@@ -6,6 +6,8 @@ from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 MOST_LISTED = 64
+_DEEPEST = 16
+"""Of a list, so that the hop limit leaves room for an area's tree."""
 
 Tree = dict[bytes, bytes]
 """Each DCR's parent. A parent comes before its children, and the source has none."""
@@ -63,12 +65,14 @@ def distribution_lists(tree: Tree) -> dict[bytes, tuple[Listed, ...]]:
     the source sends to itself."""
     lists: dict[bytes, list[bytes]] = {}
     places: dict[bytes, tuple[bytes, int]] = {}
+    depths: dict[bytes, int] = {}
     for each, parent in tree.items():
-        if parent in places and len(behind := lists[first := places[parent][0]]) < MOST_LISTED:
-            behind.append(each)
-            places[each] = first, len(behind)
+        first, depths[each] = places.get(parent, (each, 0))[0], depths.get(parent, 0) + 1
+        if first != each and len(lists[first]) < MOST_LISTED and depths[each] <= _DEEPEST:
+            lists[first].append(each)
+            places[each] = first, len(lists[first])
         else:
-            lists[each], places[each] = [], (each, 0)
+            lists[each], places[each], depths[each] = [], (each, 0), 0
     relays = {tree[each] for behind in lists.values() for each in behind}
     return {
         first: tuple(Listed(number_of(e), places[tree[e]][1], e not in relays) for e in behind)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from exacast.sim import dcm
-from exacast.sim.areas import Domain
+from exacast.sim.areas import Domain, Layout
 from migp.dcm import ranges, tunnels
 from migp.dcm.messages import Topic
 
@@ -74,9 +74,14 @@ def test_traffic_and_joins_of_one_area_stay_in_it():
     assert {a for a, node in domain.nodes.items() if any(node.router.tree.values())} == area
 
 
-def test_a_dead_dcr_is_replaced_within_its_hold_time_and_only_its_ranges_move():
-    domain = domain_of(random.Random(2), candidates=3)
-    dead = next(c for c in domain.layout.candidates if len(domain.nodes[c].router.sessions) == 12)
+@pytest.mark.parametrize("victim", range(12))
+def test_a_dead_dcr_is_replaced_within_its_hold_time_and_only_its_ranges_move(victim):
+    """Each area is a ring, and unicast goes on through the dead one."""
+    layout = dcm.generate(random.Random(2), 4, 5, 4, 3)
+    for area, n in itertools.product(range(1, 5), range(5)):
+        layout.costs[frozenset(bytes((10, 0, area, 1 + m % 5)) for m in (n, n + 1))] = 1
+    domain, dead = Domain(layout, mask=0x0F), layout.candidates[victim]
+    domain.run(3)
     watcher = next(n for a, n in domain.nodes.items() if a != dead and a[2] == dead[2]).router
     before, living = dict(watcher.cores), sorted(domain.nodes.keys() - {dead})
     for router, group in itertools.product(living, GROUPS):
@@ -86,8 +91,19 @@ def test_a_dead_dcr_is_replaced_within_its_hold_time_and_only_its_ranges_move():
     domain.run(HOLD)
     moved = {number for number, core in watcher.cores.items() if core != before[number]}
     assert moved == {number for number, core in before.items() if core == dead} != set()
-    for sender, group in itertools.product(living, GROUPS):
+    for sender, group in itertools.product(living[::3], GROUPS):
         assert domain.send(sender, group).received == Counter(living)
+
+
+def test_joins_follow_unicast_routes_though_another_way_has_fewer_hops():
+    a, b, c = (bytes((10, 0, 0, n)) for n in (1, 2, 3))
+    costs = {frozenset((a, b)): 1, frozenset((b, c)): 1, frozenset((a, c)): 9}
+    domain = Domain(Layout(costs, dict.fromkeys((a, b, c), 1), [c]))
+    domain.run(2)
+    assert domain.nodes[a].router.upstream[c].address == b
+    domain.kill(b)
+    domain.run(HOLD)
+    assert domain.nodes[a].router.upstream[c].address == c
 
 
 @pytest.mark.parametrize("count", [2, 3, 8])
@@ -180,8 +196,10 @@ def test_the_heuristic_is_near_the_optimum_and_beats_a_tunnel_to_each():
     assert any(row["optimal"] < 1 for row in rows)
 
 
-def test_a_chain_longer_than_a_list_is_sent_in_parts():
-    chain = [bytes((10, 0, 0, n)) for n in range(101)]
-    lists = tunnels.distribution_lists({b: a for a, b in itertools.pairwise(chain)})
-    assert {first[3]: len(behind) for first, behind in lists.items()} == {1: 64, 66: 34}
-    assert lists[chain[1]][-2:] == ((0x0A000040, 62, False), (0x0A000041, 63, True))
+def test_a_tree_deeper_or_larger_than_a_list_is_sent_in_parts():
+    dcrs = [bytes((10, 0, 0, n)) for n in range(70)]
+    lists = tunnels.distribution_lists({b: a for a, b in itertools.pairwise(dcrs[:21])})
+    assert {first[3]: len(behind) for first, behind in lists.items()} == {1: 16, 18: 2}
+    assert lists[dcrs[1]][-2:] == ((0x0A000010, 14, False), (0x0A000011, 15, True))
+    lists = tunnels.distribution_lists({dcrs[1]: dcrs[0]} | dict.fromkeys(dcrs[2:], dcrs[1]))
+    assert list(map(len, lists.values())) == [64, 0, 0, 0, 0]

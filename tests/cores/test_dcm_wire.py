@@ -1,11 +1,14 @@
 """DCM's messages and shim, and one router's answer to peers that are wrong."""
 
+from collections import Counter
+
 import pytest
 
 from frmd.dataplane.area_shim import AreaShim, Leg, encode_list
 from mcastlib.forwarding import FlowKey
 from migp.dcm import bootstrap, messages
-from migp.dcm.messages import Announcement, Announcements, Groups, Hello, Topic
+from migp.dcm.feeds import Feed
+from migp.dcm.messages import Announcement, Announcements, Groups, Hello, Topic, Way
 from migp.dcm.router import Router
 from migp.dcm.settings import DcmSettings
 from migp.dcm.tunnels import Listed
@@ -17,8 +20,9 @@ US, NEIGHBOR, PEER = (packed(f"10.0.0.{n}") for n in (1, 2, 3))
 VECTORS = {
     "01 01 0011 0000fde9 00000002 000000ff 00000fa0 00": Hello(65001, 2, 0xFF, 4.0, False),
     "01 02 0000": messages.Keepalive(),
-    "01 03 0017 0001 040a000002 0001 00000007 0001 0a000003 00000014": messages.Status(
-        frozenset([NEIGHBOR]), frozenset([7]), {0x0A000003: 20}
+    "01 03 001f 0001 040a000002 0001 00000007 0001 0a000003 00000014"
+    " 0001 0a000001 02 01": messages.Status(
+        frozenset([NEIGHBOR]), frozenset([7]), {0x0A000003: 20}, {0x0A000001: Way(2, True)}
     ),
     "01 04 0010 0001 040a000001 00000005 00000fa0 01": Announcements(
         (Announcement(US, 5, 4, True),)
@@ -49,7 +53,12 @@ def test_the_longest_messages_fit():
     for message in (
         messages.Answer(True, (far,) * most),
         Announcements((Announcement(far.source, 1, 1, True),) * most),
-        messages.Status(addresses, frozenset(range(256)), dict.fromkeys(range(256), 1)),
+        messages.Status(
+            addresses,
+            frozenset(range(256)),
+            dict.fromkeys(range(256), 1),
+            dict.fromkeys(range(256), Way(1, True)),
+        ),
     ):
         assert messages.decode(messages.encode(message)) == message
 
@@ -70,9 +79,11 @@ def test_malformed_messages(written, words):
         messages.decode(bytes.fromhex(written))
 
 
-def dcr(peer_is_border=False):
+def dcr(peer_is_border=False, **tuning):
     lists = {"neighbors": ["10.0.0.2"], "peers": ["10.0.0.3"]}
-    router = Router(1, DcmSettings(address="10.0.0.1", area=1, candidate=True, **lists), 0)
+    router = Router(
+        1, DcmSettings(address="10.0.0.1", area=1, candidate=True, **lists, **tuning), 0
+    )
     assert router.receive(NEIGHBOR, Hello(1, 1, 0xFF, 4, False), 0)
     assert router.receive(PEER, Hello(1, 2, 0xFF, 4, peer_is_border), 0)
     router.advance(0)
@@ -120,6 +131,49 @@ def test_joins_outlast_a_new_connection_until_it_is_complete_and_expire_in_silen
     assert router.advance(1).branches == {}
     router.receive(NEIGHBOR, messages.Complete(), 1)
     assert [router.advance(now).branches for now in (1, 4.9, 5)] == [{other: set()}, {}, {G: set()}]
+
+
+def joins(numbers, present=True):
+    return Groups(Topic.JOINS, present, tuple(bytes((239, 0, 0, n)) for n in numbers))
+
+
+def test_groups_from_before_a_new_connection_take_no_room_from_its_own_nor_pile_up():
+    router = dcr(max_groups=10)
+    for start in range(0, 100, 4):
+        router.receive(NEIGHBOR, Hello(1, 1, 0xFF, 4, False), 0)
+        router.receive(NEIGHBOR, joins(range(start, start + 8)), 0)
+        assert router.sessions[NEIGHBOR].heard[Topic.JOINS].count <= 20
+    assert router.counters["too_many_groups"] == 0
+
+
+def test_refused_groups_are_asked_for_after_a_minute_if_there_is_any_room():
+    router = dcr(max_groups=10)
+    router.receive(NEIGHBOR, joins(range(11)), 0)
+    assert router.receive(NEIGHBOR, joins([0], present=False), 59)
+    assert not router.receive(NEIGHBOR, messages.Keepalive(), 60)
+
+
+def test_groups_that_come_and_go_untold_leave_nothing_waiting():
+    feed = Feed(Topic.JOINS, {1: set()})
+    feed.offer(frozenset([1]))
+    feed.take()
+    for number in range(2000):
+        feed.note(1, (number // 2).to_bytes(4))
+    assert feed.take() == []
+
+
+def test_an_announcement_loses_lifetime_at_each_hop_however_quickly_it_is_passed_on():
+    told, hops = Announcement(PEER, 1, 0.1, True), 0
+    while (table := bootstrap.Bootstrap(US, 4, Counter())).hear(told, 0) and hops < 100:
+        told, hops = table.as_of(PEER, 0), hops + 1
+    assert hops <= 10
+
+
+def test_a_next_hop_of_the_other_family_is_known_for_a_neighbour():
+    router, hop = dcr(), packed("fe80::2")
+    router.set_routes({}, [US, hop])
+    router.advance(0)
+    assert router.status.addresses == {US, hop}
 
 
 def test_an_area_has_only_so_many_routers():

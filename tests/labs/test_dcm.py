@@ -147,7 +147,8 @@ def test_a_dcr_relays_along_the_distribution_list_and_the_backbone_link_carries_
             stream.let_run(30)
         for member in members:
             stream.assert_whole_at(member)
-        assert len(frames := tunnelled(drain(tap, quiet=0))) == len(stream.sent)
+        frames = tunnelled(drain(tap, quiet=0))
+    assert len(frames) == len(stream.sent)
     with dissected(frames) as decoded:
         assert decoded("exacast.listed", "exacast.type", "exacast.leg") == {("5", "3")}
     (flow,) = bed.ask("b1", "dcm", group)["flows"]

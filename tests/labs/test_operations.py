@@ -21,7 +21,7 @@ from tests.support.labs import PORT, collect, drain, lab_up, wait_for
 from tests.support.trees import await_tree
 from tests.support.wireshark import dissected
 
-BY_FRM, NOBODY = "239.1.1.1", 65534
+BY_FRM = "239.1.1.1"
 HOSTILE = '<script>document.title="run"</script><b>'
 DOMAINS = {
     "core": {"asn": 65001, "hosts": 0},
