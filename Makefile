@@ -37,6 +37,7 @@ bench: system-packages $(VENV)/.installed-dev
 	$(BIN)/python -m bench.join_burst
 	$(BIN)/python -m bench.bgmp_joins
 	$(BIN)/python -m bench.dcm_groups
+	$(BIN)/python -m bench.dcm_takeover
 	$(BIN)/python -m bench.flood
 	$(BIN)/python -m bench.takeover
 	$(BIN)/python -m bench.lease_crashes

@@ -62,7 +62,7 @@ class Flows:
         self._by_group.setdefault(key.channel.group, set()).add(key)
         self.changes.pop(key, None)
         if self._border and not key.relayed:
-            self._unanswered[key] = now + self._settings.keepalive
+            self._unanswered[key] = now + self._settings.hold_time
             self._border.questions[key.channel] = None
         spread = self.spreads[key] = self._spread(key)
         return spread

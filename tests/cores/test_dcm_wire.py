@@ -201,9 +201,11 @@ def test_a_flow_waits_for_the_borders_answer_but_not_for_good_and_is_asked_about
     assert router.flows.start(FlowKey(FLOW, relayed=True), 0) == ({}, None, True)
     assert router.flows.start(key, 0) == ({}, None, False)
     assert question in router.take(PEER, 0)
-    assert router.advance(1).flows == {key: ({}, None, True)}
-    assert question in router.take(PEER, 1)
-    router.receive(NEIGHBOR, messages.Answer(True, (FLOW,)), 1)
-    assert router.advance(1).flows == {}
-    router.receive(PEER, messages.Answer(True, (FLOW,)), 1)
-    assert router.advance(1).flows == {key: ({}, PEER, True)}
+    for peer in (PEER, NEIGHBOR):
+        router.receive(peer, messages.Keepalive(), 3)
+    assert router.advance(4).flows == {key: ({}, None, True)}
+    assert question in router.take(PEER, 4)
+    router.receive(NEIGHBOR, messages.Answer(True, (FLOW,)), 4)
+    assert router.advance(4).flows == {}
+    router.receive(PEER, messages.Answer(True, (FLOW,)), 4)
+    assert router.advance(4).flows == {key: ({}, PEER, True)}

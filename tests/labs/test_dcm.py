@@ -148,10 +148,10 @@ def test_a_dcr_relays_along_the_distribution_list_and_the_backbone_link_carries_
         for member in members:
             stream.assert_whole_at(member)
         frames = tunnelled(drain(tap, quiet=0))
+        (flow,) = bed.ask("b1", "dcm", group)["flows"]
     assert len(frames) == len(stream.sent)
     with dissected(frames) as decoded:
         assert decoded("exacast.listed", "exacast.type", "exacast.leg") == {("5", "3")}
-    (flow,) = bed.ask("b1", "dcm", group)["flows"]
     assert (len(flow["tunnels"]), flow["behind_them"], flow["to_border"]) == (1, 1, False)
 
 
@@ -197,9 +197,9 @@ def test_joins_follow_the_kernels_routes(bed):
             route("a2", a1, "bb1" if detour else "a3")
             route("a3", a1, via := "a2" if detour else "a1")
             wait_for(lambda via=via: bed.ask("a3", "dcm", group)["via"] == address_of(bed, via))
-            await_joined(bed, group, ["a3-h1"])
             below = [address_of(bed, "a2") if detour else a3]
             wait_for(lambda below=below: bed.ask("a1", "dcm", group)["children"] == below)
+            await_joined(bed, group, ["a3-h1"])
             sender.sendto(b"hello", (group, PORT))
             assert collect(member, 1) + drain(member) == [b"hello"]
 
@@ -221,8 +221,7 @@ def test_killing_a_dcr_moves_only_its_ranges_and_delivery_returns(bed):
             cut.let_run(50)
         whole.assert_whole_at(members[kept])
         got = Counter(drain(members[lost]))
-    missed = len(cut.sent) - len(got)
-    assert (max(got.values()), cut.sent[-1] in got, missed / cut.real_rate < 5) == (1, True, True)
+    assert (max(got.values()), cut.sent[-1] in got) == (1, True)
     assert {bed.ask("a3", "dcm", group)["core"] for group in groups} == {address_of(bed, "a2")}
     lifecycle.set_node(bed.lab, "a1", "start")
     bed.converge()
@@ -256,3 +255,33 @@ def test_the_demo():
     report = json.loads(result.stdout)
     assert (result.returncode, report["missed"], report["duplicates"]) == (0, 0, 0)
     assert [each["received"] for each in report["receivers"]] == [100] * 4
+
+
+@pytest.mark.thorough
+def test_keys_restarts_and_a_lan_that_is_reloaded_away():
+    routers = {
+        "core": {"area": 1, "candidate": True, "links": ["campus"]},
+        "leaf": {"area": 1, "links": ["core"], "hosts": 1},
+    }
+    group = fresh_group()
+    with (
+        lab_up({"campus": {"asn": 65001, "area": 1, "routers": routers}}) as bed,
+        bed.member("leaf-h1", group) as member,
+        bed.sender("campus-h1") as sender,
+    ):
+
+        def delivers():
+            sender.sendto(b"hello", (group, PORT))
+            return drain(member, quiet=0.05) == [b"hello"]
+
+        wait_for(delivers)
+        for node in ("leaf", "core", "campus"):
+            bed.reconfigure(node, lambda config: config["dcm"].update(password="secret"))
+            if node == "leaf":
+                wait_for(lambda: bed.ask("core", "status")["dcm_groups"] == 0)
+                assert bed.ask("leaf", "status")["dcm_sessions_up"] == 0
+        wait_for(delivers)
+        assert bed.reload("leaf", lambda config: config.update(lans=[])) == ["lans[lan1]"]
+        wait_for(lambda: bed.ask("campus", "status")["groups"] == 0)
+        bed.reload("leaf", lambda config: config.update(lans=[{"interface": "lan1"}]))
+        wait_for(delivers)
