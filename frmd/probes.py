@@ -87,7 +87,7 @@ class _Request(Section):
 
 
 async def _refuse(_: Report) -> Report:
-    raise Failure("this node carries no multicast; give it an [frm] section, or ask a border")
+    raise Failure("probes start at a border; give this node an [frm] section, or ask one")
 
 
 WITHOUT_FRM: dict[str, Handler] = {"probe": _refuse}
