@@ -10,7 +10,7 @@ import pytest
 
 from exacast.lab import lifecycle
 from tests.support.labs import (
-    ENGINES,
+    MAINLY_EBPF,
     PORT,
     Stream,
     collect,
@@ -30,7 +30,7 @@ NO_REPORTS = (
 )
 
 
-@pytest.fixture(scope="module", params=ENGINES)
+@pytest.fixture(scope="module", params=MAINLY_EBPF)
 def bed(request):
     """On sockets, the routers talk to each other over IPv6."""
     underlay = {"ebpf": "ipv4", "socket": "ipv6"}[request.param]

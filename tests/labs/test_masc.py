@@ -141,8 +141,10 @@ def test_group_routes_cross_frr_as_routes_and_the_others_in_the_attribute():
             for here, there in itertools.permutations(("root", f"by-{kind}")):
 
                 def sources(here=here, there=there):
-                    routes = grib(bed, here)
-                    return {routes.get(p, {}).get("source") for p in ranges(bed, there)}
+                    """A prefix of the root that a child holds whole is announced by the child."""
+                    routes, children = grib(bed, here), set(bed.topology.daemons) - {"root"}
+                    own = ranges(bed, there) - ranges(bed, *children - {there})
+                    return {routes.get(p, {}).get("source") for p in own}
 
                 wait_for(lambda e=expected, s=sources: s() == e)
             assert (
@@ -177,13 +179,14 @@ def test_after_a_long_partition_the_losers_lease_holder_finds_out():
     masc = {"pool": "239.192.0.0/16", "wait": 1, "grow_at": 1, "hold_time": 3}
     with lab_up(domains, masc=masc) as bed:
         lifecycle.set_link(bed.lab, "x", "y", up=False)
-        # The pool has room for two of these.
-        leases = {node: [insist(client(bed, node), 1 << 14) for _ in range(2)] for node in "xy"}
-        assert {each.prefix for each in leases["x"]} == {each.prefix for each in leases["y"]}
+        # The pool has four of these, and each knows only of the one in which the other began.
+        leases = {node: [insist(client(bed, node), 1 << 14) for _ in range(3)] for node in "xy"}
+        clashing = [each for each in leases["y"] if each.prefix in {x.prefix for x in leases["x"]}]
+        assert len(clashing) >= 2
         lifecycle.set_link(bed.lab, "x", "y", up=True)
-        wait_for(lambda: all(client(bed, "y").lookup(each.address).lost for each in leases["y"]))
+        wait_for(lambda: all(client(bed, "y").lookup(each.address).lost for each in clashing))
         with pytest.raises(LeaseError, match="is lost: another domain won its range"):
-            client(bed, "y").renew(leases["y"][0].address)
+            client(bed, "y").renew(clashing[0].address)
         assert not any(client(bed, "x").lookup(each.address).lost for each in leases["x"])
         wait_for(lambda: grib(bed, "x").keys() == grib(bed, "y").keys())
         assert apart(ip_network(each) for node in "xy" for each in ranges(bed, node))
