@@ -6,6 +6,7 @@ made, so none collide. What a claim, a drain and a release do to the space is as
 
 import math
 import random
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
 
@@ -22,7 +23,7 @@ Wake = Callable[["Domain", int], None]
 """Have a domain advance at this time."""
 
 
-class Domain:
+class Domain(ABC):
     _under: int
 
     def __init__(
@@ -64,18 +65,18 @@ class Domain:
         if ranges or plan.drain or plan.growth or plan.hint != hint:
             self._changed(now)
 
+    @abstractmethod
     def _spaces(self) -> list[Holding]:
         """What we claim from."""
-        raise NotImplementedError
 
-    def _siblings(self) -> list["Domain"]:
-        raise NotImplementedError
+    @abstractmethod
+    def _siblings(self) -> list["Domain"]: ...
 
-    def _survey(self, now: int) -> tuple[list[Holding], Demand]:
-        raise NotImplementedError
+    @abstractmethod
+    def _survey(self, now: int) -> tuple[list[Holding], Demand]: ...
 
-    def _changed(self, now: int) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _changed(self, now: int) -> None: ...
 
     def _settle(self, now: int) -> bool:
         """Says whether our space has changed."""

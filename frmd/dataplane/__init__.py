@@ -2,7 +2,8 @@
 
     model           where a packet goes, given the tables; no I/O
     trees           its part for BGMP
-    held            packets that wait for a large tree's headers
+    areas           its part for DCM, whose header is `area_shim`
+    held            packets that wait for their flow's headers
     counters        the name and meaning of each count and drop
     sockets         the model behind packet sockets and `tunnel_socket`s
     bpf/            the same decisions in C, at tc ingress

@@ -2,6 +2,7 @@
 
 import itertools
 
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
@@ -100,3 +101,4 @@ TestShortPartitions, TestLongPartitions = ShortPartitions.TestCase, LongPartitio
 TestShortPartitions.settings = TestLongPartitions.settings = settings(
     max_examples=20, stateful_step_count=10
 )
+TestLongPartitions.pytestmark = [pytest.mark.thorough]

@@ -257,6 +257,7 @@ def test_sessions_need_their_password_and_a_shared_link_has_one_forwarder():
         exchange(bed, GROUPS[4], "root-h1", members)
 
 
+@pytest.mark.thorough
 def test_the_demo():
     result = exacast("demo", "bgmp", "--count", "100", "--json")
     report = json.loads(result.stdout)

@@ -1,7 +1,6 @@
 """Both engines get the same frames, sound and malformed, and must match the model on every one."""
 
 import asyncio
-import itertools
 import math
 import os
 import socket
@@ -56,7 +55,9 @@ from tests.support.engine_cases import (
     program,
     tree_tables,
 )
-from tests.support.labs import ENGINES, thorough
+from tests.support.labs import thorough
+
+ROLES = ("plain", "aggregating", "bgmp", "dcm router", "dcm border")
 
 
 def comparable(payload):
@@ -238,9 +239,9 @@ async def compare(name, role, wires):
 @pytest.mark.parametrize(
     ("name", "role"),
     [
-        *itertools.product(ENGINES, ["plain", "aggregating", "bgmp"]),
-        *(("ebpf", role) for role in ("dcm router", "dcm border")),
-        *(thorough("socket", role) for role in ("dcm router", "dcm border")),
+        ("socket", "plain"),
+        *(("ebpf", role) for role in ROLES),
+        *(thorough("socket", role) for role in ROLES[1:]),
     ],
 )
 def test_an_engine_matches_the_model(name, role, wires):

@@ -61,6 +61,7 @@ def test_from_a_wheel(place):
     assert list((place / f"exacast-labs-{NOBODY}").glob("[!.]*")) == []
 
 
+@pytest.mark.thorough
 def test_from_a_git_url(place):
     install(place, f"git+file://{place}/source")
     assert demo(place)["dataplane"] == "ebpf"

@@ -22,6 +22,7 @@ from tests.support.labs import (
     drain,
     fresh_group,
     lab_up,
+    thorough,
     wait_for,
 )
 
@@ -138,7 +139,7 @@ def assert_streams_both_ways(bed):
             assert collect(member, 1, patience=60)
 
 
-@pytest.mark.parametrize("kind", ROUTERS)
+@pytest.mark.parametrize("kind", ["frr", "bird", thorough("gobgp"), thorough("openbgpd")])
 def test_the_shipped_configuration_carries_streams_and_keeps_carriers_from_strangers(kind):
     with lab_up(EXAMPLE | {"us": EXAMPLE["us"] | {"bgp": kind}}) as bed:
         for node in ("us", "us-router"):
