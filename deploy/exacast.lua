@@ -35,7 +35,7 @@ end
 -- The shim
 
 local shim = Proto("exacast", "exacast shim")
-local SHIM_TYPES = { [0] = "FRM", "BGMP", "FRM probe", "BGMP probe", "Answer", "DCM" }
+local SHIM_TYPES = { [0] = "FRM", "BGMP", "FRM probe", "BGMP probe", "Answer", "DCM", "CM" }
 local ANSWER, DCM = 4, 5
 local LEGS = { "To the DCR", "From the border", "Between DCRs", "Down the tree", "To the border" }
 local sf = fields_of(shim, "exacast", {

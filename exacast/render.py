@@ -17,7 +17,7 @@ Report = dict[str, Any]
 
 _TIMES = ("expires", "until")
 _TITLES = {"lans": "LANs", "local": "Members here"} | {
-    p: p.upper() for p in ("bgp", "masc", "bgmp", "dcm")
+    p: p.upper() for p in ("bgp", "masc", "bgmp", "dcm", "cm")
 }
 
 # Names from files and peers are text, never markup.
@@ -39,6 +39,7 @@ def show(topic: str, report: Report) -> None:
         "mrib": partial(_some, "routes"),
         "bgmp": _bgmp,
         "dcm": _dcm,
+        "cm": _cm,
         "tree": _trees,
         "counters": _counters,
     }
@@ -227,6 +228,27 @@ def _dcm(report: Report) -> None:
     _table("sessions", report["sessions"])
     _table("cores", report["cores"])
     _some("entries", report)
+
+
+def _cm(report: Report) -> None:
+    def pairs(row: Report, key: str) -> Report:
+        return row | {key: [f"{a}-{b}" for a, b in row[key]]}
+
+    if "sessions" in report:
+        _table("sessions", report["sessions"])
+    if forwarder := report["forwarder"]:
+        _table("the forwarder's rows", forwarder["rows"])
+        _table("its reservations", forwarder["reservations"])
+    if gateway := report["gateway"]:
+        line(f"This is {'the active' if gateway['active'] else 'a backup'} gateway.", "bold")
+        fields(
+            {key: gateway[key] for key in ("root", "tunnel_end", "ospf_error") if key in gateway}
+        )
+        line()
+        lists = gateway | {"groups": [pairs(each, "hops") for each in gateway.get("groups", ())]}
+        _lists(lists if gateway["active"] else {})
+    if root := report["root"]:
+        _table("the root controller's groups", [pairs(each, "tunnels") for each in root["groups"]])
 
 
 def _entries(report: Report) -> list[Report]:

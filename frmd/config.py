@@ -22,6 +22,7 @@ from mcastlib.addresses import Address, Prefix
 from mcastlib.forwarding import Endpoint
 from mcastlib.settings import AnyCase, Asn, Section
 from migp.borders.settings import DomainSettings
+from migp.cm.settings import CmSettings
 from migp.dcm.settings import DcmSettings
 from migp.igmp.settings import IgmpSettings
 
@@ -42,6 +43,7 @@ class NodeConfig(Section):
     masc: MascSettings | None = None
     bgmp: BgmpSettings | None = None
     dcm: DcmSettings | None = None
+    cm: CmSettings | None = None
     bgp: BgpSettings = BgpSettings()
     lans: Annotated[tuple[LanSettings, ...], Field(max_length=MAX_LANS)] = ()
     igmp: IgmpSettings = IgmpSettings()
@@ -52,6 +54,11 @@ class NodeConfig(Section):
     def router_id(self) -> Address:
         """The configured one, or else the first IPv4 address that the file gives us."""
         return next(self._router_ids())
+
+    @property
+    def cm_forwarder(self) -> CmSettings | None:
+        """The section, if it makes this node a forwarder."""
+        return self.cm if self.cm and self.cm.forwarder else None
 
     @property
     def pool(self) -> tuple[Prefix, ...]:
@@ -107,7 +114,7 @@ class NodeConfig(Section):
 
     def warnings(self) -> list[str]:
         """What is allowed, but is more likely an oversight."""
-        if self.frm is None and not (self.masc or self.dcm):
+        if self.frm is None and not (self.masc or self.dcm or self.cm):
             return ["there is no [frm] section, so this node only routes unicast"]
         doubts = {
             "no neighbour has frm = true, so no multicast enters or leaves this domain": (
@@ -121,6 +128,9 @@ class NodeConfig(Section):
             "unless their group_ranges list them": self._roots_outside_pool,
             "dcm.peers is empty, so no packet enters or leaves this area": (
                 self.dcm and (self.dcm.candidate or self.frm) and not self.dcm.other_peers
+            ),
+            "cm.pool is empty, so no group can be created": (
+                self.cm and (self.cm.gateway or self.cm.root) and not self.cm.pool
             ),
         }
         return [warning for warning, applies in doubts.items() if applies]
@@ -139,7 +149,8 @@ class NodeConfig(Section):
         peers = self.masc.peers if self.masc else ()
         local = (session.local_address for session in (*self.bgp.sessions, *peers))
         # A router inside a domain speaks no BGP, so any will do.
-        unused = [ip_address(1)] if self.dcm and not (self.bgp.sessions or self.masc) else []
+        inner = (self.dcm or self.cm) and not (self.bgp.sessions or self.masc)
+        unused = [ip_address(1)] if inner else []
         choices = self.bgp.router_id, *forwarders, *local, *unused
         return (each for each in choices if each and each.version == 4)
 
@@ -154,13 +165,16 @@ class NodeConfig(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        has_work = self.masc or self.dcm or (self.bgp.sessions and not self.bgp.is_sidecar)
-        if self.frm is None and ((self.lans and not self.dcm) or self.bgmp or not has_work):
+        routes = self.bgp.sessions and not self.bgp.is_sidecar
+        serves_lans = self.dcm or self.cm_forwarder
+        has_work = self.masc or self.dcm or self.cm or routes
+        if self.frm is None and ((self.lans and not serves_lans) or self.bgmp or not has_work):
             raise ValueError(
-                "frm: this section is required, unless the node only routes unicast or runs MASC "
-                "or DCM"
+                "frm: this section is required, unless the node only routes unicast or runs MASC, "
+                "DCM or CM; and [[lans]] need it, [dcm] or [cm.forwarder]"
             )
         self._check_dcm()
+        self._check_cm()
         self._check_masc()
         if not any(self._router_ids()):
             raise ValueError('bgp.router_id: with no IPv4 address, one is required, like "0.0.0.1"')
@@ -195,6 +209,19 @@ class NodeConfig(Section):
         if (dcm.address, dcm.tunnel_port) != (self.frm.address, self.frm.port):
             raise ValueError(
                 f"dcm.address: on the border, it and tunnel_port must be the forwarder's, "
+                f"{self.frm.address} and {self.frm.port}"
+            )
+
+    def _check_cm(self) -> None:
+        if (cm := self.cm_forwarder) is None:
+            return
+        if self.dcm:
+            raise ValueError("cm.forwarder: a router runs this or [dcm], not both")
+        if self.domain.other_borders:
+            raise ValueError("domain.other_borders: a domain that runs CM has one border")
+        if self.frm and (cm.address, cm.tunnel_port) != (self.frm.address, self.frm.port):
+            raise ValueError(
+                f"cm.address: on the border, it and tunnel_port must be the forwarder's, "
                 f"{self.frm.address} and {self.frm.port}"
             )
 

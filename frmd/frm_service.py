@@ -11,6 +11,7 @@ from frmd.config import NodeConfig
 from frmd.dataplane.engines import start_engine
 from frmd.dataplane.model import EXPIRED_CAPACITY
 from frmd.dataplane.settings import TreeWiring, Wiring
+from frmd.dataplane.switch import SenderSink
 from frmd.dcm.tables import wiring_of
 from frmd.forwarder_link import ForwarderLink
 from frmd.frm.accounting import Ledger
@@ -35,7 +36,12 @@ class FrmService:
     inside: InsideSide
 
     def __init__(
-        self, config: NodeConfig, settings: FrmSettings, bgp: BgpLink, resuming: bool
+        self,
+        config: NodeConfig,
+        settings: FrmSettings,
+        bgp: BgpLink,
+        resuming: bool,
+        on_sender: SenderSink | None = None,
     ) -> None:
         """Until `take_over` we announce nothing and, if `resuming`, leave old eBPF tables be."""
         self.border = Border(
@@ -73,6 +79,7 @@ class FrmService:
             other_borders=config.other_borders,
             trees=TreeWiring((), pins) if config.bgmp else None,
             areas=wiring_of(config.dcm, border=True) if config.dcm else None,
+            on_sender=on_sender,
         )
         self.engine, self.engine_reason = start_engine(config.dataplane.engine, wiring, resuming)
         self.link = ForwarderLink(

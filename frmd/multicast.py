@@ -10,6 +10,7 @@ from typing import Any
 from frmd import paths
 from frmd.bgmp_service import BgmpService
 from frmd.bgp_link import BgpLink
+from frmd.cm.forwarding import ForwarderService
 from frmd.config import NodeConfig
 from frmd.dcm.service import DcmService
 from frmd.exabgp import Supervisor
@@ -40,21 +41,34 @@ class Multicast:
     """It has no LANs, uplinks or BGMP peers until the first `apply`."""
 
     def __init__(
-        self, config: NodeConfig, settings: FrmSettings, bgp: BgpLink, parts: AsyncExitStack
+        self,
+        config: NodeConfig,
+        settings: FrmSettings,
+        bgp: BgpLink,
+        parts: AsyncExitStack,
+        cm: ForwarderService | None,
     ) -> None:
+        self._cm = cm
         self._config = config
         self._settings = settings
         self._bgp = bgp
         # A predecessor that stopped in good order would have removed its socket.
         self._resuming = (config.run_dir / paths.CONTROL_SOCKET).exists()
-        frm = self.frm = FrmService(config, settings, bgp, self._resuming)
+        frm = self.frm = FrmService(
+            config, settings, bgp, self._resuming, cm.host_sent if cm else None
+        )
         parts.callback(frm.close)
         bgmp = self.bgmp = BgmpService(config, config.bgmp, frm, bgp.grib) if config.bgmp else None
         members, ours = Members(frm, bgmp), settings.address.packed
         frm.inside, bgp.on_carrier = members, frm.route_changed
         self.prober = Prober(config.asn, frm)
+        # With CM, our own LANs are the gateway's to decide about, like any others.
         self.interior = Interior(
-            members, config.domain, ours, config.other_borders, lambda: bgp.connected
+            cm.attach(frm.engine, members) if cm else members,
+            config.domain,
+            ours,
+            config.other_borders,
+            lambda: bgp.connected,
         )
         self.dcm: DcmService | None = None
         if config.dcm:
@@ -88,6 +102,8 @@ class Multicast:
         """What is as it was is left alone."""
         uplinks = interfaces.uplinks(config.dataplane.uplinks)
         lans = self.lans.apply(config, interfaces, lambda on: self.frm.apply(config, on, uplinks))
+        if self._cm:
+            self._cm.apply(interfaces, lans)
         if self.bgmp:
             own = {*config.bgp.announce, *(prefix for lan in lans for prefix in lan.sources)}
             await self.bgmp.apply(config, own)
@@ -120,4 +136,5 @@ class Multicast:
         awaits_trees = (
             self._resuming and self.bgmp and self.frm.engine.outlives_us and not self.bgmp.in_step
         )
-        return self.interior.in_step and not awaits_trees
+        awaits_tables = self._resuming and self._cm and not self._cm.in_step
+        return self.interior.in_step and not (awaits_trees or awaits_tables)

@@ -19,6 +19,8 @@ from exacast_bgp.grib import GroupRib
 from frmd import control, difference, paths, refusals, run_dir, systemd
 from frmd.allocation import WITHOUT_MASC, Allocation
 from frmd.bgp_link import BgpLink
+from frmd.cm.router import PlainForwarder
+from frmd.cm.service import CmService
 from frmd.config import NodeConfig
 from frmd.control import Handler, Report
 from frmd.dcm.router import AreaRouter
@@ -30,6 +32,7 @@ from frmd.multicast import Multicast
 from frmd.probes import WITHOUT_FRM
 from frmd.reports import Reporter, Reports
 from frmd.reports.bgp import BgpReporter
+from frmd.reports.cm import CmReporter
 from frmd.reports.masc import MascReporter
 from frmd.reports.node import NodeReporter
 from frmd.web.server import WebServer
@@ -55,7 +58,8 @@ class Node:
         self._bgp = BgpLink(config.for_bgp_process, GroupRib(config.asn, config.pool))
         self._exabgp = Supervisor(config, self._bgp)
         self._multicast: Multicast | None = None
-        self._area_router: AreaRouter | None = None
+        self._inner_router: AreaRouter | PlainForwarder | None = None
+        self._cm: CmService | None = None
         self._masc: MascService | None = None
         self._won: frozenset[Prefix] = frozenset()
         self._reporter = NodeReporter(path, self._counters)
@@ -82,7 +86,8 @@ class Node:
                 jobs = [self._exabgp.run(), self._follow(monitor), self._reload_on(hangup)]
                 jobs += [refusals.keep_logging(self._reports.show)]
                 jobs += self._multicast.jobs(self._exabgp) if self._multicast else ()
-                jobs += self._area_router.jobs() if self._area_router else ()
+                jobs += self._inner_router.jobs() if self._inner_router else ()
+                jobs += self._cm.jobs() if self._cm else ()
                 tasks = [group.create_task(job) for job in jobs]
                 await stop.wait()
                 for task in tasks:
@@ -101,13 +106,19 @@ class Node:
 
     async def _start(self, parts: AsyncExitStack) -> None:
         config, interfaces = self._config, await Interfaces.read()
+        self._cm = CmService(config.asn, config.cm) if config.cm else None
+        forwarder = self._cm.forwarder if self._cm else None
         if config.frm:
-            self._multicast = Multicast(config, config.frm, self._bgp, parts)
+            self._multicast = Multicast(config, config.frm, self._bgp, parts, forwarder)
             self._commands |= self._multicast.prober.handlers
             await self._multicast.start()
         elif config.dcm:
-            self._area_router = AreaRouter(config, config.dcm, parts)
-            await self._area_router.dcm.start()
+            self._inner_router = AreaRouter(config, config.dcm, parts)
+            await self._inner_router.dcm.start()
+        elif forwarder:
+            self._inner_router = PlainForwarder(config, forwarder, parts)
+        if self._cm:
+            await self._cm.start(parts)
         parts.callback(self._stop_masc)
         parts.callback(self._web.close)
         await self._apply(config, interfaces)
@@ -132,7 +143,7 @@ class Node:
         self._save(configure)
         await self._web.apply(config.http)
         await self._apply_masc(config)
-        if part := self._multicast or self._area_router:
+        if part := self._multicast or self._inner_router:
             await part.apply(config, interfaces)
         self._bgp.grib.set_pool(config.pool)
         self._announce_ranges(self._won)
@@ -171,7 +182,8 @@ class Node:
 
     def _reporters(self) -> list[Reporter]:
         reporters: list[Reporter] = [BgpReporter(self._config, self._bgp, self._exabgp)]
-        reporters += part.reporters if (part := self._multicast or self._area_router) else ()
+        reporters += part.reporters if (part := self._multicast or self._inner_router) else ()
+        reporters += [CmReporter(self._config.asn, self._cm)] if self._cm else ()
         reporters += [MascReporter(self._masc)] if self._masc else ()
         return [*reporters, self._reporter]
 
@@ -234,7 +246,7 @@ class Node:
         )
 
     async def _doctor(self, _: Report) -> Report:
-        lans = part.lans if (part := self._multicast or self._area_router) else None
+        lans = part.lans if (part := self._multicast or self._inner_router) else None
         patient = Patient(
             self._config, self._interfaces, self._reports.show, self._bgp, self._multicast, lans
         )

@@ -180,8 +180,11 @@ class Prober:
             copies = decide()
         finally:
             model.counters, model.unwanted, model.arrivals, model.held = kept
-        # A probe ends at the border of a domain that runs DCM.
-        onward = [c for c in copies if isinstance(c, TunnelCopy) and not shim.is_for_dcm(c.payload)]
+        # A probe ends at the border of a domain that runs DCM or CM.
+        tunnelled = (copy for copy in copies if isinstance(copy, TunnelCopy))
+        onward = [
+            c for c in tunnelled if not (shim.is_for_dcm(c.payload) or shim.is_for_cm(c.payload))
+        ]
         for copy in onward:
             if not self._send(copy.to, shim.toggle_probe(copy.payload)):
                 counted["send_failed"] += 1

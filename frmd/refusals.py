@@ -22,6 +22,18 @@ LIMITS = {
         "slow_peer",
     ),
     "dcm": ("too_many_groups", "too_many_routers", "too_many_questions", "flow_evicted"),
+    "cm": (
+        "too_many_senders",
+        "too_many_reservations",
+        "too_many_records",
+        "too_many_requests",
+        "too_many_groups",
+        "too_many_sources",
+        "too_many_tunnels",
+        "too_many_waiting",
+        "too_many_connections",
+        "slow_peer",
+    ),
     "node": ("http_refused",),
     "probes": ("probe_limited",),
 }

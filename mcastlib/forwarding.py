@@ -29,7 +29,7 @@ Target = int | Endpoint
 """Inside the domain: a LAN of ours, by its interface index, or another border."""
 Targets = frozenset[Target]
 AREAS = 0
-"""In place of a LAN: the rest of a domain that runs DCM. No interface has this index."""
+"""In place of a LAN: the rest of a domain that runs DCM or CM. No interface has this index."""
 
 
 def sending_endpoints(ours: Iterable[Endpoint]) -> list[Endpoint]:
@@ -210,3 +210,38 @@ class AreaChanges:
     """All from whom we take packets."""
     branches: dict[bytes, frozenset[Endpoint]] = field(default_factory=dict)
     """The routers below us on these groups' trees."""
+
+
+# CM's ports. One that is none of these is a LAN, by its interface index.
+
+DISCARD = 0
+"""For the packets of a sender that was refused."""
+OUTSIDE = 1
+"""On the border: other domains, by FRM or BGMP. Only loopback has this index."""
+FIRST_TUNNEL = 4_000_000_000
+MAX_TUNNELS = 256
+
+
+def is_tunnel_port(port: int) -> bool:
+    return 0 <= port - FIRST_TUNNEL < MAX_TUNNELS
+
+
+class SwitchEntry(NamedTuple):
+    """A packet that comes by one of `incoming` leaves by the rest of `outgoing`."""
+
+    incoming: frozenset[int]
+    outgoing: frozenset[int]
+    traffic_class: int = 0
+    """Of a reservation, under the qdisc `SHAPER`."""
+
+
+SHAPER = 0xCA << 16
+
+
+@dataclass(slots=True)
+class SwitchChanges:
+    tunnels: dict[int, Endpoint] | None = None
+    """All of them, by port."""
+    entries: dict[Channel, SwitchEntry | None] = field(default_factory=dict)
+    overdue: list[Channel] = field(default_factory=list)
+    """Senders whose packets have waited for an entry long enough."""

@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import struct
+from collections.abc import Callable
 
 from mcastlib.addresses import text
 from mcastlib.forwarding import Endpoint
@@ -37,10 +38,15 @@ def bound(at: Endpoint, key: bytes | None) -> socket.socket:
 
 
 async def connect(
-    to: Endpoint, source: bytes, key: bytes | None, buffer: int | None = None
+    to: Endpoint,
+    source: bytes,
+    key: bytes | None,
+    buffer: int | None = None,
+    prepare: Callable[[socket.socket], None] = lambda _: None,
 ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
     """`buffer` bounds the bytes that wait to be read, in the kernel and in the reader."""
     with bound(Endpoint(source, 0), key) as sock:
+        prepare(sock)
         if buffer:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer)
         await asyncio.get_running_loop().sock_connect(sock, (text(to.address), to.port))

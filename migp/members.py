@@ -14,7 +14,7 @@ class Place(NamedTuple):
     """Where members are, and how we know."""
 
     target: Target
-    known_by: Literal["report", "config", "border", "dcm", "cell"]
+    known_by: Literal["report", "config", "border", "dcm", "cell", "cm"]
 
 
 class _Outcome(NamedTuple):
@@ -34,6 +34,8 @@ class Members:
         """Called with a group when `served` (False) or `tree_joins` (True) has changed for it."""
         self.on_change: Callable[[bytes], None] = lambda _: None
         """Called with a group after each `update`."""
+        self.on_report: Callable[[int, bytes, bytes], None] = lambda *_: None
+        """For whoever hears a LAN to call, with the LAN, a group and the host that wants it."""
         self._trees = trees
         self._silent = False
         self._border = border

@@ -14,7 +14,18 @@ settings.load_profile("seeded")
 
 pytest.register_assert_rewrite("tests.support")
 
-_LONGEST = ("docker", "masc", "routers", "borders", "bgmp", "dcm", "install", "reload", "faults")
+_LONGEST = (
+    "docker",
+    "cm",
+    "masc",
+    "routers",
+    "borders",
+    "bgmp",
+    "dcm",
+    "install",
+    "reload",
+    "faults",
+)
 _skipped = []
 
 

@@ -1,6 +1,7 @@
 """What several commands share."""
 
 import json
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from frmd import paths
+from mcastlib.errors import BadInput
 
 DEFAULT_SOCKET = paths.DEFAULT_RUN_DIR / paths.CONTROL_SOCKET
 
@@ -42,3 +44,18 @@ def emit(report: dict[str, Any], as_json: bool, as_text: Callable[[dict[str, Any
 def note(words: str) -> None:
     """Progress goes to standard error, so that standard output holds the report alone."""
     print(words, file=sys.stderr)
+
+
+def read_secret(given: str | None, file: Path | None, what: str) -> bytes | None:
+    """The file's first line has precedence, as the other may come from the environment."""
+    if file is not None:
+        try:
+            with file.open(encoding="utf-8-sig") as lines:
+                given = lines.readline(1024).rstrip("\n")
+        except OSError as error:
+            raise BadInput(f"cannot read {file}: {error.strerror}") from None
+        except ValueError:
+            raise BadInput(f"{file} is not UTF-8 text") from None
+    if given == "":
+        raise BadInput(f"the {what} is empty")
+    return None if given is None else os.fsencode(given)

@@ -19,8 +19,8 @@ _Group = Annotated[str, typer.Argument(metavar="GROUP", help="A group, such as 2
 _Port = Annotated[int, typer.Option(min=1, max=65535, help="The UDP port.")]
 _TOPICS = (
     "status, peers, neighbors, routes, carriers, groups, borders, flows, accounting, stops, "
-    "counters, masc, leases, grib, bgmp, mrib, dcm; "
-    "or members, tree, leases, grib or dcm of a GROUP."
+    "counters, masc, leases, grib, bgmp, mrib, dcm, cm; "
+    "or members, tree, leases, grib, dcm or cm of a GROUP."
 )
 
 

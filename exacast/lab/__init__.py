@@ -11,7 +11,8 @@ lifecycle     up, down, and the faults in between
 convergence   when a lab is ready
 hierarchy     who is whose MASC parent
 peerings      who is whose BGMP peer
-areas         routes and roles of the routers inside a domain
+areas         static routes inside a domain, and DCM's roles
+centralized   CM's roles; `ospf` is the IGP that its gateways may read
 compose       a lab as a docker-compose project
 graph         a lab as a picture
 namespaces    the system calls

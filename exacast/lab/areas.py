@@ -27,7 +27,8 @@ def routes(topology: Topology, node: str) -> Iterator[StaticRoute]:
         prefixes += [n for s in topology.segments_of(other) for n in s.networks]
         if other in topology.borders:
             prefixes += [ip_network("0.0.0.0/0"), ip_network("::/0")]
-        for gateway in first_hop.addresses:
+        by_ospf = node in topology.ospf_routers
+        for gateway in (each for each in first_hop.addresses if each.version == 6 or not by_ospf):
             yield from (
                 StaticRoute(p, gateway.ip, cost) for p in prefixes if p.version == gateway.version
             )
@@ -56,8 +57,7 @@ def section(topology: Topology, node: str) -> dict[str, Any]:
 
 
 def _ports_beside(topology: Topology, node: str) -> list[Port]:
-    ends = (ends for link in topology.inner_links for ends in ((link.a, link.b), (link.b, link.a)))
-    return [far for near, far in ends if near.node == node]
+    return [far for _, far in topology.inner_ports(node)]
 
 
 def _shortest_paths(topology: Topology, start: str) -> dict[str, tuple[int, Port]]:

@@ -42,8 +42,10 @@ Table = dict[str, Any]
 def files(spec: LabSpec, engine: Engine, build: str | None = None) -> dict[Path, str]:
     """By their places in the project. `build` is the way from there to a checkout of exacast."""
     topology = Topology(spec, link_prefix=29)  # Docker wants an address of its own in each
-    if topology.inner:
-        raise BadInput("routers inside a domain are not built for Docker; run this with: lab up")
+    if topology.inner or any(domain.cm for domain in spec.domains.values()):
+        raise BadInput(
+            "CM and routers inside a domain are not built for Docker; run this with: lab up"
+        )
     for kind in set(topology.routers.values()):
         if ROUTERS[kind].in_container is None:
             raise BadInput(f"the image has no {kind}; use frr or bird, or run this with: lab up")

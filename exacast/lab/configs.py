@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from exacast.lab import addressing, areas, hierarchy, peerings
+from exacast.lab import addressing, areas, centralized, hierarchy, peerings
 from exacast.lab.routers.common import Peering, RouterPlan
 from exacast.lab.topology import Border, Port, Topology
 from frmd.dataplane.settings import EngineChoice
@@ -43,7 +43,8 @@ def node_config(topology: Topology, name: str, run_dir: Path, engine: EngineChoi
         config["bgmp"] = tuning | {"peers": peerings.peers(topology, border)}
         bgp["announce_sources"] = bgp["announce"]
         bgp |= {"keep_unicast": True} if border.sidecar_link else {}
-    config |= {"dcm": _dcm(topology, name)} if domain.routers else {}
+    config |= {"dcm": _dcm(topology, name)} if domain.area else {}
+    config |= {"cm": centralized.section(topology, name, run_dir)} if domain.cm else {}
     first, *more = map(str, border.carriers)
     carriers = {"carrier": first, "other_carriers": [{"carrier": each} for each in more]}
     others = [
@@ -58,11 +59,16 @@ def node_config(topology: Topology, name: str, run_dir: Path, engine: EngineChoi
     }
 
 
-def area_router_config(topology: Topology, name: str, run_dir: Path, engine: EngineChoice) -> Table:
+def inner_config(topology: Topology, name: str, run_dir: Path, engine: EngineChoice) -> Table:
+    domain = topology.spec.domains[topology.domain_of(name)]
     return {
-        "asn": topology.spec.domains[topology.domain_of(name)].asn,
+        "asn": domain.asn,
         "run_dir": str(run_dir),
-        "dcm": _dcm(topology, name),
+        **(
+            {"cm": centralized.section(topology, name, run_dir)}
+            if domain.cm
+            else {"dcm": _dcm(topology, name)}
+        ),
         "dataplane": {"engine": engine},
         "igmp": IGMP_TIMERS | given(topology.spec.igmp),
         "lans": [{"interface": each.borders[0].interface} for each in topology.segments_of(name)],

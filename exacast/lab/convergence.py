@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from ipaddress import ip_network
 
-from exacast.lab import hierarchy, nodes
+from exacast.lab import centralized, hierarchy, nodes
 from exacast.lab.running import Lab
 from exacast.lab.topology import Topology
 from mcastlib.addresses import Prefix
@@ -38,7 +38,7 @@ def wait(lab: Lab, topology: Topology, watch: Callable[[], None] = lambda: None)
         return None if earlier == previous else "routes keep changing"
 
     claims = 20 * hierarchy.wait(topology.spec)
-    until(still_moving, 60 + 3 * len(topology.borders) + claims)
+    until(still_moving, 60 + 3 * len(topology.borders) + len(topology.inner) + claims)
 
 
 def obstacle(lab: Lab, topology: Topology) -> str | None:
@@ -57,6 +57,7 @@ def obstacle(lab: Lab, topology: Topology) -> str | None:
             or _unsettled_masc(lab, topology)
             or _unsettled_bgmp(lab, topology)
             or _unsettled_dcm(lab, topology)
+            or centralized.obstacle(lab, topology)
         )
     except Failure as error:
         return str(error)
@@ -155,7 +156,7 @@ def _unsettled_dcm(lab: Lab, topology: Topology) -> str | None:
     """Every router has a way to its area's candidates, and all agree on who serves how much."""
     for name, domain in topology.spec.domains.items():
         nodes = [name, *(node for node, router in domain.routers.items() if router.area)]
-        reports = {node: lab.ask(node, "dcm") for node in nodes} if domain.routers else {}
+        reports = {node: lab.ask(node, "dcm") for node in nodes} if domain.area else {}
         served = {c["address"]: c["ranges"] for each in reports.values() for c in each["cores"]}
         for node, report in reports.items():
             here = [n for n in nodes if topology.area_of(n) == report["area"]]

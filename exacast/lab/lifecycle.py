@@ -34,7 +34,9 @@ def running(spec: LabSpec, engine: EngineChoice = "auto", stay: bool = False) ->
     with _holder(spec, labs_dir() / spec.name, stay):
         lab = Lab(spec.name)
         nodes.write(files)
-        to_start = *topology.routers, *topology.daemons, *topology.area_routers
+        for node in topology.ospf_routers:
+            nodes.start_igp(lab, node)
+        to_start = *topology.routers, *topology.daemons, *topology.inner_daemons
         started = {node: nodes.start(lab, node) for node in to_start}
         convergence.wait(lab, topology, lambda: nodes.check_alive(lab, started))
         yield lab
@@ -89,7 +91,7 @@ def status(lab: Lab) -> Report:
                 "area": router.area,
                 "address": str(router.addresses[0]),
                 "running": nodes.sessions_up(lab, topology, name) is not None
-                if router.area
+                if router.runs_frmd
                 else None,
             }
             for name, router in topology.inner.items()
@@ -186,20 +188,25 @@ def set_node(lab: Lab, node: str, action: NodeAction) -> None:
             )
         if not lab.signal([node], signal.SIGTERM, patience=3):
             lab.signal([node], signal.SIGKILL)
-    elif node in topology.hosts:
+    else:
+        _start(lab, topology, node)
+
+
+def _start(lab: Lab, topology: Topology, node: str) -> None:
+    if node in topology.hosts:
         raise BadInput(f"{node} is a host, and has no daemon to start; use: exacast lab exec")
-    elif node in topology.inner and node not in topology.area_routers:
-        raise BadInput(f"{node} is in the backbone, and has no daemon to start")
+    if node in topology.ospf_routers:
+        nodes.start_igp(lab, node)
+    if node in topology.inner and node not in topology.inner_daemons:
+        if node not in topology.ospf_routers:
+            raise BadInput(f"{node} routes only unicast, and has no daemon to start")
     elif nodes.sessions_up(lab, topology, node) is None:
         started = {node: nodes.start(lab, node)}
 
         def not_answering() -> str | None:
             nodes.check_alive(lab, started)
-            return (
-                f"{node} does not answer"
-                if nodes.sessions_up(lab, topology, node) is None
-                else None
-            )
+            answers = nodes.sessions_up(lab, topology, node) is not None
+            return None if answers else f"{node} does not answer"
 
         convergence.until(not_answering, 30)
 

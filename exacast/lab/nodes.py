@@ -7,10 +7,12 @@ from pathlib import Path
 
 import tomli_w
 
-from exacast.lab import configs
+from exacast.lab import configs, ospf
 from exacast.lab.routers import ROUTERS
+from exacast.lab.routers.common import Router
 from exacast.lab.running import TOOLS, Lab, labs_dir, python
 from exacast.lab.topology import Topology
+from frmd.cm.service import check_installed
 from frmd.config import NodeConfig
 from frmd.dataplane.settings import EngineChoice
 from mcastlib.errors import Failure
@@ -21,6 +23,7 @@ LOG = "frmd.log"
 ROUTER_LOG = "router.log"
 
 _ROUTER_SCRIPT = "start.sh"
+_IGP_SCRIPT = "igp.sh"
 
 Files = dict[Path, str]
 
@@ -28,8 +31,10 @@ Files = dict[Path, str]
 def derive_files(topology: Topology, engine: EngineChoice) -> Files:
     """Every node's files. Whatever is wrong or missing shows here, before anything is built."""
     directory, files = labs_dir() / topology.spec.name, Files()
-    for name in (*topology.daemons, *topology.area_routers):
-        derive = configs.area_router_config if name in topology.inner else configs.node_config
+    if any(domain.cm for domain in topology.spec.domains.values()):
+        check_installed()
+    for name in (*topology.daemons, *topology.inner_daemons):
+        derive = configs.inner_config if name in topology.inner else configs.node_config
         config = derive(topology, name, directory / name, engine)
         validate(NodeConfig, config, f"the configuration derived for {name}")
         files[directory / name / CONFIG] = tomli_w.dumps(config)
@@ -38,13 +43,17 @@ def derive_files(topology: Topology, engine: EngineChoice) -> Files:
         router.locate(router.program)
         if router.needs_root and os.geteuid() != 0:
             raise Failure(f"{kind} runs only as root; use sudo, or another router for {name}")
-        tool, options = router.tool
         copier = [f"{shlex.join(map(str, python('exacast.lab.routers.fib', kind)))} &"]
         files[place / router.config_file] = router.config(plan)
         files[place / _ROUTER_SCRIPT] = _script(
             place, copier * bool(router.routes_query) + router.start(plan)
         )
-        files[place / TOOLS / tool] = _script(place, [f'exec {router.locate(tool)} {options} "$@"'])
+        files[place / TOOLS / router.tool[0]] = _tool(place, router)
+    for name in topology.ospf_routers:
+        place = directory / name
+        files[place / ospf.CONFIG] = ospf.config(topology, name)
+        files[place / _IGP_SCRIPT] = _script(place, ospf.start())
+        files[place / TOOLS / "vtysh"] = _tool(place, ROUTERS["frr"])
     return files
 
 
@@ -61,8 +70,19 @@ def start(lab: Lab, node: str) -> subprocess.Popen[bytes]:
     command: list[str | Path] = ["sh", directory / _ROUTER_SCRIPT]
     if (directory / CONFIG).exists():
         command = python("frmd", "-c", directory / CONFIG)
-    with _log_of(lab, node).open("a") as log:
-        options = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+    return _spawn(lab, node, command, _log_of(lab, node))
+
+
+def start_igp(lab: Lab, node: str) -> subprocess.Popen[bytes]:
+    """It ends at once if OSPF is already running there."""
+    return _spawn(
+        lab, node, ["sh", lab.node_dir(node) / _IGP_SCRIPT], lab.node_dir(node) / ROUTER_LOG
+    )
+
+
+def _spawn(lab: Lab, node: str, command: list[str | Path], log: Path) -> subprocess.Popen[bytes]:
+    with log.open("a") as file:
+        options = {"stdin": subprocess.DEVNULL, "stdout": file, "stderr": file}
         return lab.spawn(node, command, cwd="/", start_new_session=True, **options)
 
 
@@ -87,6 +107,11 @@ def check_alive(lab: Lab, started: dict[str, subprocess.Popen[bytes]]) -> None:
 
 def _log_of(lab: Lab, node: str) -> Path:
     return lab.node_dir(node) / (LOG if (lab.node_dir(node) / CONFIG).exists() else ROUTER_LOG)
+
+
+def _tool(directory: Path, router: Router) -> str:
+    tool, options = router.tool
+    return _script(directory, [f'exec {router.locate(tool)} {options} "$@"'])
 
 
 def _script(directory: Path, lines: list[str]) -> str:

@@ -13,8 +13,9 @@ from exacast_bgp.settings import Relation
 from frmd.dataplane.settings import MAX_LANS
 from frmd.frm.settings import FrmTuning
 from masc.settings import MascTuning, Ranges
-from mcastlib.settings import AnyCase, Asn, Count, Section, suggest
+from mcastlib.settings import AnyCase, Asn, Count, Duration, GroupList, Section, suggest
 from migp.borders.settings import DomainTuning
+from migp.cm.settings import Capacity, CmTuning, RootTuning, TreeKind
 from migp.dcm.settings import Area, DcmTuning
 from migp.igmp.settings import IgmpSettings
 
@@ -70,23 +71,42 @@ class LabMasc(MascTuning):
     pool: Annotated[Ranges, Field(min_length=1)]
 
 
+class LabCm(CmTuning, RootTuning):
+    roots: tuple[str, ...] = ()
+    """The borders or routers that are root controllers."""
+    open_groups: GroupList = ()
+    """The gateways' `open_groups`."""
+
+
+class DomainCm(Section):
+    gateways: Annotated[tuple[str, ...], Field(max_length=4)] = ()
+    """Its gateways, the primary first; by default the border."""
+    topology: Annotated[Literal["links", "ospf", "unknown"], AnyCase] = "links"
+    """What they know: the `links`, nothing (`unknown`), or the database of `ospf`. With that,
+    every router runs FRR's ospfd in place of static routes."""
+    tunnel_ends: tuple[str, ...] = ()
+    """The routers that may end tunnels to other domains; by default any."""
+    tree: Annotated[TreeKind, AnyCase] = "shared"
+    """`shared` or `shortest`."""
+    join_lifetime: Duration = 600
+    """As in `[cm.gateway]`."""
+
+
 class InnerRouter(Section):
-    area: Area | None = None
-    """Its area. Without one it is in the backbone, and routes only unicast."""
-    candidate: bool = False
-    """It may be its area's DCR."""
     links: tuple[str, ...] = ()
     """The routers that it has a link to, named on either side. The border has the domain's name."""
     hosts: Annotated[Count, Field(ge=0, le=_HOSTS_PER_LAN)] = 0
     """Nodes `a3-h1`, `a3-h2` and so on, on its one LAN."""
+    area: Area | None = None
+    """DCM: its area. Without one it is in the backbone, and routes only unicast."""
+    candidate: bool = False
+    """DCM: it may be its area's DCR."""
     cells: tuple[str, ...] = ()
-    """The routers that its mobile hosts can move to, named on either side."""
-
-    @model_validator(mode="after")
-    def _backbone_is_plain(self) -> Self:
-        if self.area is None and (self.candidate or self.hosts or self.cells):
-            raise ValueError("area: a candidate, or a router with hosts or cells, needs one")
-        return self
+    """DCM: the routers that its mobile hosts can move to, named on either side."""
+    forwarder: bool = True
+    """CM: if false, it routes only unicast, though it may be a gateway or root controller."""
+    capacity: dict[str, Capacity] = Field(default_factory=dict)
+    """CM: the rates of its `links` to these routers, each way: `{ m2 = "10M" }`."""
 
 
 class Domain(Section):
@@ -119,11 +139,13 @@ class Domain(Section):
     """[Keys of `[bgmp]`](config.md#bgmp) for this domain, such as the `ranges` that it is the root
     of."""
     routers: dict[_Name, InnerRouter] = Field(default_factory=dict)
-    """[Routers behind the border](#routers-inside-a-domain), which run DCM."""
+    """[Routers behind the border](#routers-inside-a-domain), which run DCM or else CM."""
     area: Area | None = None
-    """With `routers`, the border's area."""
+    """With DCM, the border's area."""
     dcm: DcmTuning = DcmTuning()
     """[Keys of `[dcm]`](config.md#dcm) for all its routers, apart from addresses and roles."""
+    cm: DomainCm | None = None
+    """[A table](#cm) that has its border and routers run CM."""
 
     @property
     def lan_count(self) -> int:
@@ -141,12 +163,18 @@ class Domain(Section):
             )
         if self.borders > 1 and self.bgp != "exabgp":
             raise ValueError('a lab builds several borders only with bgp = "exabgp"')
-        if self.routers and (self.borders > 1 or self.bgp != "exabgp" or not self.multicast):
-            raise ValueError('routers: these need multicast, and one border with bgp = "exabgp"')
-        if bool(self.routers) != (self.area is not None) or (
-            self.dcm.model_fields_set and not self.routers
-        ):
-            raise ValueError("area: routers need the border's area, and area and dcm need routers")
+        is_plain = self.borders == 1 and self.bgp == "exabgp" and self.multicast
+        if (self.routers or self.cm) and not is_plain:
+            raise ValueError(
+                'routers: these and cm need multicast, and one border with bgp = "exabgp"'
+            )
+        runs_dcm = bool(self.routers) and not self.cm
+        if runs_dcm != (self.area is not None) or (self.dcm.model_fields_set and not runs_dcm):
+            raise ValueError(
+                "area: routers need the border's area or else cm, and area and dcm need routers"
+            )
+        for name, router in self.routers.items():
+            self._check_roles(name, router)
         served = {router.area for router in self.routers.values() if router.candidate}
         for area in (
             {self.area, *(router.area for router in self.routers.values())} - served - {None}
@@ -159,6 +187,23 @@ class Domain(Section):
                 f"lan_borders names a border that is not there; borders is {self.borders}"
             )
         return self
+
+    def _check_roles(self, name: str, router: InnerRouter) -> None:
+        foreign = ("area", "candidate", "cells") if self.cm else ("forwarder", "capacity")
+        for key in router.model_fields_set.intersection(foreign):
+            raise ValueError(f"routers.{name}.{key}: this is for {'DCM' if self.cm else 'CM'}")
+        if (
+            not self.cm
+            and router.area is None
+            and (router.candidate or router.hosts or router.cells)
+        ):
+            raise ValueError(
+                f"routers.{name}.area: a candidate, or a router with hosts or cells, needs one"
+            )
+        if router.hosts and not router.forwarder:
+            raise ValueError(f"routers.{name}.forwarder: a router with hosts must be one")
+        for other in router.capacity.keys() - router.links:
+            raise ValueError(f"routers.{name}.capacity: {other!r} is not among its links")
 
 
 class LabBgp(Section):
@@ -183,6 +228,7 @@ class LabSpec(Section):
     frm: FrmTuning = FrmTuning()
     masc: LabMasc | None = None
     bgmp: BgmpTuning | None = None
+    cm: LabCm = LabCm()
     igmp: IgmpSettings = IgmpSettings()
     domain: DomainTuning = DomainTuning()
 
@@ -233,6 +279,7 @@ class LabSpec(Section):
         for name, domain in self.domains.items():
             self._check_references(name, domain)
             self._check_routers(name, domain)
+        self._check_cm()
         for asn, times in Counter(domain.asn for domain in self.domains.values()).items():
             if times > 1:
                 sharing = " and ".join(n for n, domain in self.domains.items() if domain.asn == asn)
@@ -279,6 +326,25 @@ class LabSpec(Section):
             reached |= more
         for own in domain.routers.keys() - reached:
             raise ValueError(f"domains.{name}.routers.{own}: no links lead from it to {name}")
+
+    def _check_cm(self) -> None:
+        nodes = {name: [name, *d.routers] for name, d in self.domains.items() if d.cm}
+        if self.cm.model_fields_set and not nodes:
+            raise ValueError("cm: no domain runs it; give one the table cm, even if it is empty")
+        if self.cm.open_groups and not self.cm.roots:
+            raise ValueError("cm.open_groups: these need roots")
+        lists = [("cm.roots", self.cm.roots, [node for each in nodes.values() for node in each])]
+        for name, domain in self.domains.items():
+            if cm := domain.cm:
+                forwarders = [name, *(n for n, each in domain.routers.items() if each.forwarder)]
+                lists += [(f"domains.{name}.cm.gateways", cm.gateways, nodes[name])]
+                lists += [(f"domains.{name}.cm.tunnel_ends", cm.tunnel_ends, forwarders)]
+                if cm.topology == "ospf" and self.underlay == "ipv6":
+                    raise ValueError(f"domains.{name}.cm.topology: OSPF needs IPv4 in the underlay")
+        for key, named, known in lists:
+            for node in (node for node in named if node not in known or named.count(node) > 1):
+                hint = "it is listed twice" if node in known else suggest(node, known)
+                raise ValueError(f"{key}: {node!r} cannot be one; {hint}")
 
     def _check_references(self, name: str, domain: Domain) -> None:
         for key, others in (("providers", domain.providers), ("peers", domain.peers)):

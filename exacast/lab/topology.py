@@ -75,6 +75,8 @@ class Border:
     sidecar_link: Link | None = None
     """From the router to the sidecar."""
     inner_segments: list[Segment] = field(default_factory=list)
+    inner_addresses: list[Address] = field(default_factory=list)
+    """Those of routers behind it that other domains talk to."""
 
     @property
     def carriers(self) -> list[Prefix]:
@@ -85,7 +87,10 @@ class Border:
         """All that BGP carries for it: the carriers, then its LANs in the same families."""
         families = {address.version for address in self.forwarders}
         lans = (n for segment in (*self.segments, *self.inner_segments) for n in segment.networks)
-        return self.carriers + [network for network in lans if network.version in families]
+        routers = list(map(ip_network, self.inner_addresses))
+        return (
+            self.carriers + [network for network in lans if network.version in families] + routers
+        )
 
     @property
     def lan_ports(self) -> list[Port]:
@@ -101,6 +106,7 @@ class Inner:
     domain: str
     area: int | None
     addresses: tuple[Address, ...]
+    runs_frmd: bool
 
 
 class Topology:
@@ -147,9 +153,16 @@ class Topology:
         return {node: kind for node, kind in kinds.items() if kind != "exabgp"}
 
     @property
-    def area_routers(self) -> list[str]:
+    def inner_daemons(self) -> list[str]:
         """The other nodes that run frmd."""
-        return [name for name, router in self.inner.items() if router.area]
+        return [name for name, router in self.inner.items() if router.runs_frmd]
+
+    @property
+    def ospf_routers(self) -> list[str]:
+        domains = self.spec.domains.items()
+        return [
+            n for name, d in domains if d.cm and d.cm.topology == "ospf" for n in (name, *d.routers)
+        ]
 
     @property
     def nodes(self) -> list[str]:
@@ -167,6 +180,11 @@ class Topology:
 
     def segments_of(self, node: str) -> list[Segment]:
         return [each for each in self.segments if any(port.node == node for port in each.borders)]
+
+    def inner_ports(self, node: str) -> list[tuple[Port, Port]]:
+        """Both ends of its links inside its domain, its own first."""
+        ends = (pair for link in self.inner_links for pair in ((link.a, link.b), (link.b, link.a)))
+        return [(near, far) for near, far in ends if near.node == node]
 
     def borders_of(self, domain: str) -> list[Border]:
         return [border for border in self.borders.values() if border.domain == domain]
@@ -229,7 +247,10 @@ class Topology:
     def _fill(self, name: str, domain: Domain) -> None:
         for node, router in domain.routers.items():
             addresses = addressing.inner_router(len(self.inner) + 1, self.spec.underlay_families)
-            self.inner[node] = Inner(name, router.area, addresses)
+            roles = (*domain.cm.gateways, *self.spec.cm.roots) if domain.cm else ()
+            runs_frmd = bool(router.area or (domain.cm and router.forwarder) or node in roles)
+            self.inner[node] = Inner(name, router.area, addresses, runs_frmd)
+            self.borders[name].inner_addresses += addresses[:1] if domain.cm and runs_frmd else ()
             if router.hosts:
                 hosts = (
                     self._on_next_lan(f"{node}-h{n + 1}", "eth0", addressing.FIRST_HOST + n)

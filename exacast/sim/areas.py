@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from exacast.sim.borders import LAN, SMALLEST_PACKET, datagram
 from frmd.dataplane.areas import AreaForwarder
-from frmd.dataplane.model import Copy, LanCopy
+from frmd.dataplane.model import Copy, LanCopy, TunnelCopy
 from frmd.dcm.tables import flow_of, tables_of, wiring_of
 from frmd.frm.policy import GroupPolicy
 from frmd.frm.settings import FrmTuning
@@ -134,7 +134,7 @@ class Domain:
             sender, copy = flying.popleft()
             if isinstance(copy, LanCopy):
                 trip.received[sender] += 1
-            elif node := self.nodes.get(to := copy.to.address):
+            elif isinstance(copy, TunnelCopy) and (node := self.nodes.get(to := copy.to.address)):
                 trip.crossed.update(map(frozenset, itertools.pairwise(self.path(sender, to))))
                 flying += ((to, each) for each in node.model.from_tunnel(sender, copy.payload))
         return trip

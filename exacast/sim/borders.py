@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Iterable
 
 from exacast.sim.traffic import Group, Traffic
-from frmd.dataplane.model import Forwarder, LanCopy
+from frmd.dataplane.model import Forwarder, LanCopy, TunnelCopy
 from frmd.frm import shim, tree
 from frmd.frm.policy import GroupPolicy
 from frmd.frm.settings import FrmSettings
@@ -74,6 +74,7 @@ class Borders:
             if isinstance(copy, LanCopy):
                 traffic.received[sender] += 1
                 continue
+            assert isinstance(copy, TunnelCopy)
             border = self._border(asn_at(copy.to))
             route = network.route(sender, border.asn)
             traffic.add_hop(sender, route, len(copy.payload), tunnelled=True)

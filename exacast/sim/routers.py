@@ -10,7 +10,7 @@ from bgmp.router import Router
 from bgmp.settings import BgmpTuning
 from bgmp.ways import Neighbor
 from exacast.sim.borders import CHANNEL, LAN, SMALLEST_PACKET, asn_at, datagram, endpoint
-from frmd.dataplane.model import Forwarder, LanCopy
+from frmd.dataplane.model import Forwarder, LanCopy, TunnelCopy
 from frmd.dataplane.trees import Trees
 from frmd.frm.policy import GroupPolicy
 from frmd.frm.settings import FrmTuning
@@ -58,6 +58,7 @@ class Routers:
                 hops[asn] = travelled
                 received[asn] += 1
                 continue
+            assert isinstance(copy, TunnelCopy)
             onward = self._models[asn_at(copy.to)].from_tunnel(endpoint(asn).address, copy.payload)
             flying += ((asn_at(copy.to), travelled + 1, each) for each in onward)
         return hops, received

@@ -15,7 +15,7 @@ DROPS = {
     "ttl_expired": "a packet sent with TTL 1; the sender must set its multicast TTL to 2 or more",
     "foreign_source": "a packet whose source is not among its LAN's addresses",
     "no_members": "a packet for a group that no other LAN or domain wants and may have",
-    "unknown_sender": "a tunnelled packet from no known forwarder, BGMP peer or DCM router",
+    "unknown_sender": "a tunnelled packet from no known forwarder, BGMP peer or inner router",
     "malformed_shim": "a shim that is cut short, or has a filter or list that it may not",
     "unknown_version": "a shim of a version or type that we do not speak",
     "bad_checksum": "a shim that fails its checksum",
@@ -39,6 +39,9 @@ DROPS = {
     "queue_overflow": "packets lost because the socket engine, or building headers, fell behind",
     "no_core": "a packet not sent into the areas, as ours has no candidate DCR",
     "wrong_router": "a DCM packet for the border on another router, or for a DCR on the border",
+    "not_admitted": "a packet from a sender that CM's gateway has refused",
+    "off_tree": "a packet that came by a port that its entry in CM's tables does not take",
+    "no_entry": "a new sender's packet for which CM's gateway wrote no row in time",
 }
 
 NAMES = (*TRAFFIC, *DROPS)

@@ -10,7 +10,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from frmd.dataplane import counters, layouts, libbpf, neighbors
-from frmd.dataplane.kernel_tables import Flows, KernelAreas, KernelSeen, KernelTrees, Mirror, Table
+from frmd.dataplane.kernel_tables import (
+    Flows,
+    KernelAreas,
+    KernelSeen,
+    KernelSwitch,
+    KernelTrees,
+    Mirror,
+    Table,
+)
 from frmd.dataplane.layouts import Dial
 from frmd.dataplane.settings import MAX_LANS, Wiring
 from frmd.dataplane.sockets import SocketEngine
@@ -22,6 +30,7 @@ from mcastlib.forwarding import (
     Flow,
     FlowKey,
     NeighborChannel,
+    SwitchChanges,
     Target,
     Targets,
     Transit,
@@ -43,7 +52,10 @@ def load_program(wiring: Wiring) -> libbpf.Program:
         raise OSError(errno.ENOEXEC, "the eBPF program is built for little-endian machines")
     if not _OBJECT.exists():
         raise OSError(errno.ENOENT, "this installation lacks the eBPF object; reinstall exacast")
-    constants = {".rodata.areas": layouts.u32(wiring.areas is not None)}
+    constants = {
+        ".rodata.areas": layouts.u32(wiring.areas is not None),
+        ".rodata.switch": layouts.u32(wiring.on_sender is not None),
+    }
     program = libbpf.Program(_OBJECT.read_bytes(), "forward", constants)
     for family in {"ipv4" if len(each.address) == 4 else "ipv6" for each in wiring.endpoints}:
         # bpf_fib_lookup answers only for an interface that forwards. On loopback that is harmless.
@@ -76,6 +88,7 @@ class EbpfEngine(SocketEngine):
         }
         self._slots[AREAS] = layouts.AREAS_SLOT
         self._areas = KernelAreas(program, wiring.areas) if wiring.areas else None
+        self._ports = KernelSwitch(program) if wiring.on_sender else None
         self._rules, self._lan_sources = (
             Mirror(program.map("group_rules")),
             Mirror(program.map("lan_sources")),
@@ -179,6 +192,16 @@ class EbpfEngine(SocketEngine):
         self._areas.apply(changes)
         self._check_overflow()
 
+    def change_switch(self, changes: SwitchChanges) -> None:
+        super().change_switch(changes)
+        assert self._ports is not None
+        self._ports.apply(changes, self._slots)
+        self._check_overflow()
+
+    def take_senders(self) -> set[tuple[int, Channel]]:
+        keys = self._program.map("active_senders").take_keys(layouts.NEIGHBOR_CHANNEL_SIZE)
+        return super().take_senders() | set(map(layouts.read_neighbor_channel, keys))
+
     def take_arrivals(self) -> set[Arrival]:
         return super().take_arrivals() | self._trees.take_arrivals()
 
@@ -230,6 +253,9 @@ class EbpfEngine(SocketEngine):
         next_hops = (hop.endpoint for hop in self._transit.next_hops)
         addresses = {each.address for each in (*next_hops, *self.wiring.other_borders)}
         addresses |= self._area_model.routers if self._areas else set()
+        addresses |= (
+            {end.address for end in self._switch.tunnels.values()} if self._ports else set()
+        )
         return list(addresses.union(self.model.trees.peers if self.model.trees else ()))
 
     def _on_miss(self, key: FlowKey, size: int) -> Flow | None:
@@ -247,7 +273,7 @@ class EbpfEngine(SocketEngine):
         lacking = self._deliveries.missing or self._senders.missing or self._stops.missing
         too_many = len(self._transit.next_hops) > layouts.MAX_COPIES
         overflowed = bool(lacking) or too_many or self._trees.incomplete
-        overflowed |= bool(self._areas and self._areas.incomplete)
+        overflowed |= any(part.incomplete for part in (self._areas, self._ports) if part)
         if overflowed != self._overflowed:
             self._overflowed = overflowed
             self._turn(Dial.OVERFLOWED, overflowed)

@@ -10,12 +10,15 @@ from frmd.dataplane import layouts, libbpf
 from frmd.dataplane.model import Sighting
 from mcastlib.addresses import Prefix
 from mcastlib.forwarding import (
+    FIRST_TUNNEL,
     AreaChanges,
     AreaWiring,
     Arrival,
     Endpoint,
     Flow,
     FlowKey,
+    SwitchChanges,
+    Target,
     TreeChanges,
     TreePeer,
     Usage,
@@ -167,6 +170,32 @@ class KernelAreas:
         for group, children in changes.branches.items():
             below = layouts.peer_set(map(self._slots.__getitem__, children)) if children else None
             self._branches.set(layouts.area_tree(group), below)
+
+
+class KernelSwitch:
+    def __init__(self, program: libbpf.Program) -> None:
+        self._tunnels = program.map("area_sessions")
+        self._slots = Mirror(program.map("area_routers"))
+        self._entries = Table(program.map("switch_entries"))
+        self._ends: dict[int, Endpoint] = {}
+
+    @property
+    def incomplete(self) -> bool:
+        return bool(self._entries.missing)
+
+    def apply(self, changes: SwitchChanges, lan_slots: Mapping[Target, int]) -> None:
+        if changes.tunnels is not None:
+            ends = {port - FIRST_TUNNEL: end for port, end in sorted(changes.tunnels.items())}
+            for slot in self._ends | ends:
+                end = ends.get(slot, _NOBODY.forwarder)
+                self._tunnels.put(layouts.u32(slot), layouts.endpoint(end))
+            self._slots.become(
+                {layouts.address(e.address): layouts.u32(s) for s, e in ends.items()}
+            )
+            self._ends = ends
+        for channel, entry in changes.entries.items():
+            value = layouts.switch_entry(entry, lan_slots) if entry else None
+            self._entries.set(layouts.channel(channel), value)
 
 
 class Flows:

@@ -1,7 +1,7 @@
 """The forwarding tables as the eBPF program's maps hold them. See bpf/layouts.h."""
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import IntEnum
 
 from bgmp.settings import MAX_PEERS
@@ -14,7 +14,11 @@ from frmd.frm.policy import GroupRule
 from mcastlib import packets
 from mcastlib.addresses import Channel, Prefix
 from mcastlib.forwarding import (
+    DISCARD,
+    FIRST_TUNNEL,
     LARGEST_PACKET,
+    OUTSIDE,
+    SHAPER,
     Endpoint,
     Flow,
     FlowKey,
@@ -22,8 +26,11 @@ from mcastlib.forwarding import (
     NeighborChannel,
     NextHop,
     Sender,
+    SwitchEntry,
+    Target,
     TreePeer,
     Tunnel,
+    is_tunnel_port,
     sending_endpoints,
 )
 
@@ -141,6 +148,17 @@ def target_set(slots: Iterable[int]) -> bytes:
 
 def peer_set(slots: Iterable[int]) -> bytes:
     return sum(1 << slot for slot in slots).to_bytes(MAX_PEERS // 8, "little")
+
+
+def switch_entry(value: SwitchEntry, lan_slots: Mapping[Target, int]) -> bytes:
+    def ports(numbers: frozenset[int]) -> bytes:
+        lans = (lan_slots[port] for port in numbers - {DISCARD, OUTSIDE} if port in lan_slots)
+        tunnels = (port - FIRST_TUNNEL for port in numbers if is_tunnel_port(port))
+        return target_set([*lans, *[AREAS_SLOT] * (OUTSIDE in numbers)]) + peer_set(tunnels)
+
+    priority = value.traffic_class and SHAPER | value.traffic_class
+    rest = u32(priority) + u32(DISCARD in value.outgoing)
+    return ports(value.incoming) + ports(value.outgoing) + rest
 
 
 def tree_peer(value: TreePeer) -> bytes:

@@ -63,7 +63,13 @@ class TunnelCopy(NamedTuple):
     payload: bytes
 
 
-Copy = LanCopy | TunnelCopy
+class ReservedCopy(NamedTuple):
+    priority: int
+    """Its class in the queue of the interface that it leaves by."""
+    copy: LanCopy | TunnelCopy
+
+
+Copy = LanCopy | TunnelCopy | ReservedCopy
 
 FlowSource = Callable[[FlowKey, int], Flow | None]
 """Builds the headers for a flow's packets of a given size, unless it is asked too often."""
@@ -220,6 +226,13 @@ class Forwarder:
     def _start(
         self, channel: Channel, packet: bytes, inside: Targets, sequence: int, charged: bool
     ) -> list[Copy]:
+        copies = self._leave(channel, packet, inside, sequence, charged)
+        return self._drop("no_members") if copies is None else copies
+
+    def _leave(
+        self, channel: Channel, packet: bytes, inside: Targets, sequence: int, charged: bool
+    ) -> list[Copy] | None:
+        """None if nobody wants it."""
         key, flow = FlowKey(channel), _NO_FLOW
         root = self.rootward(channel.group)
         if root is None or root.also_frm:
@@ -232,7 +245,7 @@ class Forwarder:
             self.trees.onward(channel, Course.UP, None, root.parent) if self.trees and root else {}
         )
         if flow.ready and not (inside or flow.tunnels or named):
-            return self._drop("no_members")
+            return None
 
         if not flow.ready:
             self._hold(key, Waiting(self._asn, sequence, 0, packet))
@@ -392,7 +405,7 @@ class Forwarder:
         return copies + _down_trees(tunnels, origin, sequence, packet)
 
     def _into_areas(self, origin: int, sequence: int, group: bytes, packet: bytes) -> list[Copy]:
-        """Only a forwarder that runs DCM has a core to send to."""
+        """Only a forwarder that runs DCM or CM has routers behind it."""
         return self._drop("no_core")
 
     def _hold(self, key: FlowKey, waiting: Waiting) -> None:

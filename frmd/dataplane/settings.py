@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from frmd.dataplane.model import FlowSource
+from frmd.dataplane.switch import SenderSink
 from frmd.frm.policy import GroupPolicy
 from mcastlib.addresses import Prefix
 from mcastlib.forwarding import AreaWiring, Endpoint, Lan, TreePeer
@@ -46,6 +47,8 @@ class Wiring:
     other_borders: tuple[Endpoint, ...] = ()
     trees: TreeWiring | None = None
     areas: AreaWiring | None = None
+    on_sender: SenderSink | None = None
+    """Given on a forwarder of CM."""
 
     @property
     def interfaces(self) -> set[int]:

@@ -12,8 +12,9 @@ from dataclasses import replace
 
 from frmd.dataplane import libbpf
 from frmd.dataplane.areas import AreaForwarder
-from frmd.dataplane.model import Copy, Forwarder, LanCopy
+from frmd.dataplane.model import Copy, Forwarder, LanCopy, ReservedCopy
 from frmd.dataplane.settings import Wiring
+from frmd.dataplane.switch import Switch
 from frmd.dataplane.trees import Trees
 from frmd.dataplane.tunnel_socket import TunnelSocket
 from frmd.frm import shim
@@ -28,6 +29,7 @@ from mcastlib.forwarding import (
     Flow,
     FlowKey,
     NeighborChannel,
+    SwitchChanges,
     Targets,
     Transit,
     TreeChanges,
@@ -61,9 +63,12 @@ class SocketEngine:
         # A random start keeps our packets apart from those of an earlier run in others' caches.
         start = secrets.randbits(64)
         trees = Trees(wiring.asn, wiring.trees.peers, wiring.trees.pins) if wiring.trees else None
-        self.model = (AreaForwarder if wiring.areas else Forwarder)(
+        kind = AreaForwarder if wiring.areas else Switch if wiring.on_sender else Forwarder
+        self.model = kind(
             wiring.asn, wiring.flow_source, wiring.policy, wiring.relays, start, trees
         )
+        if wiring.on_sender:
+            self._switch.start(wiring.on_sender)
         if wiring.areas:
             self._area_model.join_areas(wiring.areas)
         self._mtu = wiring.mtu
@@ -129,6 +134,16 @@ class SocketEngine:
     def change_areas(self, changes: AreaChanges) -> None:
         self._area_model.change_areas(changes)
 
+    def change_switch(self, changes: SwitchChanges) -> None:
+        self._switch.change(changes)
+        if not self._catching_up:
+            self._catch_up()
+
+    def take_senders(self) -> set[tuple[int, Channel]]:
+        """Those that CM's entries have let in since the last call, each with its LAN."""
+        senders, self._switch.senders = self._switch.senders, set()
+        return senders
+
     def take_arrivals(self) -> set[Arrival]:
         arrivals, self.model.arrivals = self.model.arrivals, set()
         return arrivals
@@ -166,6 +181,11 @@ class SocketEngine:
         assert isinstance(self.model, AreaForwarder)
         return self.model
 
+    @property
+    def _switch(self) -> Switch:
+        assert isinstance(self.model, Switch)
+        return self.model
+
     def _clear_interfaces(self, indexes: set[int]) -> None:
         """A killed frmd may have left its program there, in front of our sockets."""
         for ifindex in indexes:
@@ -200,6 +220,7 @@ class SocketEngine:
     def _catch_up(self) -> None:
         """With packets that have waited, in turns, as each may have a thousand copies."""
         self._catching_up, sent = None, 0
+        self._check_leases()
         for copies in self.model.overdue():
             self._send(copies)
             if (sent := sent + len(copies)) >= _COPIES_AT_ONCE:
@@ -217,6 +238,9 @@ class SocketEngine:
                 if isinstance(copy, LanCopy):
                     counters[self._deliver(copy)] += 1
                     continue
+                if isinstance(copy, ReservedCopy):
+                    self._send_reserved(copy)
+                    continue
                 send, address, room = self._way_to(copy.to)
                 send(copy.payload, address)
                 tunnelled += 1
@@ -227,6 +251,15 @@ class SocketEngine:
         if tunnelled:
             counters["tunnel_out"] += tunnelled
 
+    def _send_reserved(self, reserved: ReservedCopy) -> None:
+        if isinstance(copy := reserved.copy, LanCopy):
+            sock = self._lans[copy.lan, len(copy.group)].socket
+        else:
+            sock = self._exit_for(copy.to).socket
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, reserved.priority)
+        self._send([copy])
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, 0)
+
     def _deliver(self, copy: LanCopy) -> str:
         port, packet = self._lans[copy.lan, len(copy.group)], copy.packet
         pieces = [packet] if len(packet) <= port.lan.mtu else packets.fragment(packet, port.lan.mtu)
@@ -234,8 +267,11 @@ class SocketEngine:
             port.send(copy.group, piece)
         return "lan_out" if pieces else "too_big_for_lan"
 
-    def _find_way(self, to: Endpoint) -> _Way:
+    def _exit_for(self, to: Endpoint) -> TunnelSocket:
         if (tunnel := self._exits.get(len(to.address))) is None:
             raise OSError(errno.EAFNOSUPPORT, "we have no forwarder of that family")
+        return tunnel
+
+    def _find_way(self, to: Endpoint) -> _Way:
         room = self._mtu - packets.header_size(to.address) - packets.UDP_HEADER
-        return tunnel.socket.sendto, (text(to.address), to.port), room
+        return self._exit_for(to).socket.sendto, (text(to.address), to.port), room

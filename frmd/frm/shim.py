@@ -15,7 +15,7 @@ MAX_HASHES = 15
 MAX_HOPS = 64
 
 _FOR_FRM, _FOR_BGMP = 0x10, 0x11  # version 1, and the type
-FOR_DCM = 0x15
+FOR_DCM, FOR_CM = 0x15, 0x16
 _PROBE = 0x02
 ANSWER = 0x14
 _FIXED = struct.Struct("!BHBBBHIQ")
@@ -82,7 +82,7 @@ def unpack(data: bytes) -> Shim:
         raise BadShim("malformed_shim")
     first, seal, high, kind, hop_limit, number, origin, sequence = _FIXED.unpack_from(data)
     size = FIXED_SIZE + filter_size(data)
-    if len(data) < size or (kind == _FOR_BGMP and size > FIXED_SIZE):
+    if len(data) < size or (kind in (_FOR_BGMP, FOR_CM) and size > FIXED_SIZE):
         raise BadShim("malformed_shim")
     tree = data[FIXED_SIZE:size]
     if seal != _seal(first, high, kind, hop_limit, number + origin + sequence, tree):
@@ -100,6 +100,10 @@ def is_for_bgmp(data: bytes) -> bool:
 
 def is_for_dcm(data: bytes) -> bool:
     return len(data) >= FIXED_SIZE and data[4] == FOR_DCM
+
+
+def is_for_cm(data: bytes) -> bool:
+    return len(data) >= FIXED_SIZE and data[4] == FOR_CM
 
 
 def is_probing(data: bytes) -> bool:

@@ -11,7 +11,7 @@ from frmd.lan_socket import LanSocket, overflows
 from mcastlib.alarm import Alarm
 from mcastlib.forwarding import Lan
 from migp.igmp import igmp_codec, mld_codec, router
-from migp.igmp.messages import MalformedMessage, Query
+from migp.igmp.messages import MalformedMessage, Query, Report
 from migp.igmp.settings import IgmpSettings
 from migp.members import Members, Place
 
@@ -64,11 +64,12 @@ class Listener:
         self._port.socket.close()
 
     def _read(self) -> None:
-        now = self._alarm.now()
+        now, reports = self._alarm.now(), []
         for packet in self._port.receive():
             try:
                 if heard := self._decode(packet):
                     self.router.receive(*heard, now)
+                    reports += [(heard[0], heard[1])] if isinstance(heard[1], Report) else []
             except MalformedMessage as error:
                 self.router.counters["malformed_message"] += 1
                 if now > self._quiet_until:
@@ -77,6 +78,9 @@ class Listener:
                         "malformed %s on %s: %s", self.protocol.upper(), self.lan.name, error
                     )
         self._advance(now)
+        for host, report in reports:
+            for record in (each for each in report.records if each.asks_for_more):
+                self._members.on_report(self.lan.index, record.group, host)
 
     def _advance(self, now: float) -> None:
         actions = self.router.advance(now)

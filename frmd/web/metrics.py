@@ -23,6 +23,14 @@ GAUGES = {
     "dcm_labels": "Labels that other DCRs have told us",
     "dcm_ranges": "Ranges of groups that we serve as DCR",
     "dcm_flows": "Senders whose tunnels we have at hand as DCR",
+    "cm_entries": "Entries that CM's tables have made in this forwarder",
+    "cm_active": "1 if this is the domain's active gateway",
+    "cm_forwarders": "Forwarders that this gateway can program",
+    "cm_groups": "Groups that have a tree of this gateway's",
+    "cm_admissions": "Hosts that this gateway has admitted, once for each group",
+    "cm_reserved_bits": "Bits a second that this gateway has reserved, summed over links",
+    "cm_unmet": "Groups with a reservation that no longer fits",
+    "cm_root_groups": "Groups whose tunnels this root controller is responsible for",
 }
 
 

@@ -26,6 +26,8 @@ async def render(show: Show, group: str | None) -> str:
             sections += [_section(f"The tree of {chosen}", await _tree(show, chosen), "wide")]
     if "dcm_area" in status:
         sections += [_section(f"DCM, area {status['dcm_area']}", _area(await show("dcm", None)))]
+    if "cm_roles" in status:
+        sections += [_section(f"CM: {', '.join(status['cm_roles'])}", _cm(await show("cm", None)))]
     if "masc_peers" in status:
         sections += [_section("MASC space", join(_spaces(await show("masc", None))))]
     sections += [_section("Drops", _drops(await show("counters", None)))]
@@ -133,6 +135,31 @@ def _area(report: Report) -> Markup:
             _table(("Group", "DCR", "Routers below"), entries, report["total"]),
         ]
     )
+
+
+def _cm(report: Report) -> Markup:
+    columns = {
+        ("forwarder", "rows"): ("group", "source", "ports"),
+        ("gateway", "groups"): ("group", "closed", "lans", "senders", "outside"),
+        ("gateway", "links"): ("forwarder", "interface", "reservable", "reserved"),
+        ("root", "groups"): ("group", "domains", "depth"),
+    }
+
+    def cell(value: object) -> object:
+        return (
+            ", ".join(map(str, value))
+            if isinstance(value, list)
+            else ""
+            if value is None
+            else value
+        )
+
+    tables = [
+        _table([key.capitalize() for key in keys], [[cell(row[k]) for k in keys] for row in rows])
+        for (role, part), keys in columns.items()
+        if (rows := (report[role] or {}).get(part))
+    ]
+    return join(tables) or tag("p", "None.")
 
 
 def _spaces(report: Report) -> Iterator[Markup]:

@@ -25,6 +25,12 @@ class Record:
     group: bytes
     sources: frozenset[bytes] = frozenset()
 
+    @property
+    def asks_for_more(self) -> bool:
+        """It is neither a leave nor a block."""
+        excludes = self.type in (RecordType.IS_EX, RecordType.TO_EX)
+        return excludes or (self.type != RecordType.BLOCK and bool(self.sources))
+
 
 @dataclass(frozen=True, slots=True)
 class Report:

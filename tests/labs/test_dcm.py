@@ -49,7 +49,7 @@ def address_of(bed, router):
 def await_joined(bed, group, hosts):
     """Until the joins have come up every tree, and all DCRs and both borders know the labels."""
     routers = {router_of(host) for host in hosts} - {"far"}
-    names = {address_of(bed, node): node for node in (*bed.topology.area_routers, "campus")}
+    names = {address_of(bed, node): node for node in (*bed.topology.inner_daemons, "campus")}
 
     def joined(router):
         entry = bed.ask(router, "dcm", group)

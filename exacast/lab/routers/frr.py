@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 from exacast.lab.routers.common import FOR_CUSTOMERS, InContainer, Router, RouterPlan
 from exacast_bgp.settings import PREFERENCES
@@ -53,6 +54,10 @@ class Frr(Router):
         return "\n".join(lines) + "\n"
 
     def start(self, plan: RouterPlan) -> list[str]:
+        return self.start_with(self.program, self.config_file)
+
+    def start_with(self, program: str, config_file: str) -> list[str]:
+        """zebra, and one daemon."""
         options = '-u root -g root -P 0 --vty_socket "$DIR" -z "$DIR/zserv.api"'
         return [
             # FRR insists that its user be in the group frrvty, and keeps files in /var/tmp.
@@ -62,7 +67,7 @@ class Frr(Router):
             'touch "$DIR/vtysh.conf"; rm -f "$DIR/zserv.api"',
             f'{self.locate("zebra")} {options} -i "$DIR/zebra.pid" -f /dev/null &',
             'until [ -S "$DIR/zserv.api" ]; do kill -0 $!; sleep 0.05; done',
-            f'exec {self.program} {options} -i "$DIR/bgpd.pid" -f "$DIR/{self.config_file}"',
+            f'exec {program} {options} -i "$DIR/{Path(program).name}.pid" -f "$DIR/{config_file}"',
         ]
 
     def established(self, answer: str) -> int:

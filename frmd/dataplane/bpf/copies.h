@@ -171,6 +171,59 @@ INLINE void find_inside(struct work *work)
     work->inside = set ? *set : (struct target_set){};
 }
 
+/* CM's entry for the packet: its source's or, if allowed, its group's. */
+INLINE bool find_switch_entry(struct work *work, bool any_source)
+{
+    struct channel of_group = {.group = work->channel.group};
+    struct switch_entry *entry = bpf_map_lookup_elem(&switch_entries, &work->channel);
+
+    if (!entry && any_source)
+        entry = bpf_map_lookup_elem(&switch_entries, &of_group);
+    if (entry)
+        work->switched = *entry;
+    return entry;
+}
+
+static long plan_port(__u32 index, struct job *job)
+{
+    __u32 slot = next_candidate(job->work);
+
+    if (slot == NO_PEER)
+        return STOP;
+
+    struct endpoint *to = element(&area_sessions, slot);
+    if (!to || !to->port || job->work->switch_hops == 0)
+        return give_up(job);
+    return add_way(job, to, SHIM_FIXED, slot);
+}
+
+/* Find the ways out of the entry's LANs and tunnels. */
+INLINE void plan_ports(struct job *job, __u32 hop_limit)
+{
+    struct work *work = job->work;
+
+    work->inside = work->switched.outgoing.lans;
+    work->candidates = work->switched.outgoing.tunnels;
+    work->switch_hops = hop_limit;
+    bpf_loop(MAX_PEERS, plan_port, job, 0);
+}
+
+/* On CM's border, for a packet from another domain. The socket engine names any reason to drop it. */
+INLINE void plan_entering(struct job *job)
+{
+    struct work *work = job->work;
+    __u32 before = work->way_count;
+
+    if (!find_switch_entry(work, true) || !(work->switched.incoming.lans.borders >> AREAS_SLOT) ||
+        work->switched.discards) {
+        give_up(job);
+        return;
+    }
+    plan_ports(job, TREE_HOP_LIMIT);
+    if (work->way_count == before && !has_lans(work))
+        give_up(job);
+}
+
 /* Find who in the domain wants the packet: our LANs, the areas and, if asked, other borders. */
 INLINE void plan_inside(struct job *job, bool borders_too)
 {
@@ -180,6 +233,8 @@ INLINE void plan_inside(struct job *job, bool borders_too)
     if (work->inside.borders << 1 && borders_too)
         bpf_loop(MAX_BORDERS, plan_border, job, 0);
     work->to_areas |= work->inside.borders >> AREAS_SLOT;
+    if (has_switch && work->to_areas)
+        plan_entering(job);
     if (!has_areas || !work->to_areas)
         return;
 
@@ -192,7 +247,7 @@ INLINE void plan_inside(struct job *job, bool borders_too)
     add_way(job, &work->core, SHIM_FIXED, AREAS_SLOT);
 }
 
-/* To another border or to DCM's core. work->shim already holds the origin and sequence number. */
+/* To another border, DCM's core or a tunnel of CM. work->shim already holds the origin and sequence number. */
 static long send_inward(__u32 index, struct job *job)
 {
     struct work *work = job->work;
@@ -202,14 +257,16 @@ static long send_inward(__u32 index, struct job *job)
     if (!way)
         return STOP;
 
-    bool to_core = way->source == AREAS_SLOT;
-    struct endpoint *to = to_core ? &work->core : element(&other_borders, way->source);
+    bool to_core = !has_switch && way->source == AREAS_SLOT;
+    struct endpoint *to = has_switch ? element(&area_sessions, way->source)
+                          : to_core  ? &work->core
+                                     : element(&other_borders, way->source);
     if (!to)
         return STOP;
     shim->hashes_and_length = shim->length_high = 0;
     shim->number = to_core ? htons((job->node->is_border ? INBOUND : REGISTER) << 8) : 0;
-    shim->version_and_type = to_core ? SHIM_FOR_DCM : SHIM_FOR_FRM;
-    shim->hop_limit = to_core ? TREE_HOP_LIMIT : 1;
+    shim->version_and_type = has_switch ? SHIM_FOR_CM : to_core ? SHIM_FOR_DCM : SHIM_FOR_FRM;
+    shim->hop_limit = has_switch ? work->switch_hops : to_core ? TREE_HOP_LIMIT : 1;
     seal_shim(shim, 0);
     send_tunnel(job, way, to, SHIM_FIXED);
     return CONTINUE;
@@ -324,8 +381,12 @@ INLINE void deliver(struct job *job)
 {
     struct work *work = job->work;
 
+    if (has_switch)
+        job->skb->priority = work->switched.priority;
     if (has_lans(work))
         bpf_loop(job->node->lan_count, send_on_lan, job, 0);
     bpf_loop(work->way_count - work->onward_count - work->tree_count, send_inward, job, 0);
+    if (has_switch)
+        job->skb->priority = 0;
     bpf_loop(work->tree_count, start_tree, job, 0);
 }

@@ -24,6 +24,48 @@ INLINE struct usage *plan_outward(struct job *job)
     return !work->on_trees || work->root.also_frm ? plan_flow(job, false) : NULL;
 }
 
+/* CM: see ../switch.py */
+
+/* Find the ways of a packet that its entry takes. Returns its account, if FRM carries it too. */
+INLINE struct usage *plan_switching(struct job *job, bool ours, __u32 hop_limit)
+{
+    struct work *work = job->work;
+    bool leaves = ours && work->switched.outgoing.lans.borders >> AREAS_SLOT;
+    struct usage *account = leaves ? plan_outward(job) : NULL;
+
+    plan_ports(job, hop_limit);
+    return account;
+}
+
+INLINE int carry_on_switch(struct job *job)
+{
+    struct work *work = job->work;
+    __u32 word = work->sender_slot / 64 % PEER_WORDS;
+    __u64 bit = 1ULL << work->sender_slot % 64;
+
+    if (!find_switch_entry(work, true) || !(work->switched.incoming.tunnels.words[word] & bit))
+        return drop(job, TUNNEL_IN, OFF_TREE);
+    if (work->switched.discards)
+        return drop(job, TUNNEL_IN, NOT_ADMITTED);
+    work->switched.outgoing.tunnels.words[word] &= ~bit;
+
+    __u32 hops_left = work->shim.hop_limit ? work->shim.hop_limit - 1 : 0;
+    struct usage *account = plan_switching(job, ntohl(work->shim.origin) == job->node->asn, hops_left);
+    if (cannot_finish(job))
+        return pass_up(job);
+    if (!admit(&work->shim, 0, 0, 0))
+        return drop(job, TUNNEL_IN, DUPLICATE);
+    count_refusals(job);
+    if (account)
+        charge(account, work);
+    if (!work->way_count && !work->named && !has_lans(work))
+        return drop(job, TUNNEL_IN, NO_MEMBERS);
+    work->shim.hop_limit = TREE_HOP_LIMIT - 1;
+    bpf_loop(work->onward_count, send_to_peer, job, 0);
+    deliver(job);
+    return finish(job, TUNNEL_IN);
+}
+
 /* From a host on one of our LANs */
 
 INLINE long decrement_ttl(struct job *job)
@@ -62,8 +104,19 @@ INLINE int from_lan(struct job *job, __u32 slot)
 
     bool within_areas = has_areas && !job->node->is_border;
     work->sender.asn = work->room = 0;
-    struct usage *account = within_areas ? plan_from_host(job) : plan_outward(job);
-    plan_inside(job, account != NULL);
+    struct usage *account;
+    if (has_switch) {
+        if (!find_switch_entry(work, false) ||
+            !(work->switched.incoming.lans.lans[slot / 64 % (MAX_LANS / 64)] >> slot % 64 & 1))
+            return pass_up(job);
+        note_stream(&active_senders, skb->ifindex, &work->channel);
+        if (work->switched.discards)
+            return drop(job, LAN_IN, NOT_ADMITTED);
+        account = plan_switching(job, true, TREE_HOP_LIMIT);
+    } else {
+        account = within_areas ? plan_from_host(job) : plan_outward(job);
+        plan_inside(job, account != NULL);
+    }
     work->inside.lans[slot / 64 % (MAX_LANS / 64)] &= ~(1ULL << slot % 64);
     if (cannot_finish(job))
         return pass_up(job);
@@ -87,8 +140,8 @@ INLINE int from_lan(struct job *job, __u32 slot)
     work->shim.sequence[0] = htonl(sequence >> 32);
     work->shim.sequence[1] = htonl(sequence);
     work->shim.hop_limit = TREE_HOP_LIMIT - 1;
-    if (within_areas || (has_areas && work->to_areas))
-        admit(&work->shim, 0, 0, 0); /* it may come back down the area's tree */
+    if (within_areas || (has_areas && work->to_areas) || has_switch)
+        admit(&work->shim, 0, 0, 0); /* it may come back down a tree */
     if (within_areas)
         bpf_loop(work->onward_count, send_in_areas, job, 0);
     else
@@ -116,7 +169,8 @@ INLINE enum counter read_shim(struct job *job, __u32 offset)
     struct shim *shim = &work->shim;
 
     bool for_dcm = shim->version_and_type == SHIM_FOR_DCM && has_areas;
-    if (shim->version_and_type != SHIM_FOR_FRM && shim->version_and_type != SHIM_FOR_BGMP && !for_dcm)
+    bool for_cm = shim->version_and_type == SHIM_FOR_CM && has_switch;
+    if (shim->version_and_type != SHIM_FOR_FRM && shim->version_and_type != SHIM_FOR_BGMP && !for_dcm && !for_cm)
         return UNKNOWN_VERSION;
 
     __u64 size = 4 * (shim->length_high << 4 | (shim->hashes_and_length & 0x0f));
@@ -124,7 +178,7 @@ INLINE enum counter read_shim(struct job *job, __u32 offset)
     work->hash_count = shim->hashes_and_length >> 4;
     work->tree_sum = work->tree_ones = 0;
     OPAQUE(size);
-    if (size && shim->version_and_type == SHIM_FOR_BGMP)
+    if (size && (shim->version_and_type == SHIM_FOR_BGMP || for_cm))
         return MALFORMED_SHIM;
     if (size > MAX_TREE)
         return PASSED_UP;
@@ -312,7 +366,7 @@ INLINE int leave_areas(struct job *job)
     return finish(job, TUNNEL_IN);
 }
 
-/* A shim for BGMP must come from a peer, one for DCM from a router, and any other from a known forwarder. */
+/* A shim for BGMP must come from a peer, one for DCM or CM from a router, and any other from a known forwarder. */
 INLINE bool identify(struct job *job, const struct address *from, __u8 type)
 {
     struct work *work = job->work;
@@ -320,6 +374,14 @@ INLINE bool identify(struct job *job, const struct address *from, __u8 type)
     if (type == SHIM_FOR_DCM && has_areas) {
         work->sender.asn = job->node->asn;
         return bpf_map_lookup_elem(&area_routers, from);
+    }
+    if (type == SHIM_FOR_CM && has_switch) {
+        __u32 *slot = bpf_map_lookup_elem(&area_routers, from);
+
+        work->sender.asn = job->node->asn;
+        if (slot)
+            work->sender_slot = *slot;
+        return slot;
     }
     if (type == SHIM_FOR_BGMP) {
         __u32 *slot = bpf_map_lookup_elem(&peer_slots, from);
@@ -363,6 +425,8 @@ INLINE int from_tunnel(struct job *job, const struct address *from)
         return drop(job, TUNNEL_IN, UNROUTABLE_INNER);
     if (work->sender.asn != job->node->asn && !policy_admits(job))
         return drop(job, TUNNEL_IN, BLOCKED_IN);
+    if (has_switch && work->shim.version_and_type == SHIM_FOR_CM)
+        return carry_on_switch(job);
     if (!has_areas || work->shim.version_and_type != SHIM_FOR_DCM)
         return work->shim.version_and_type == SHIM_FOR_BGMP ? carry_on_tree(job) : carry(job);
 

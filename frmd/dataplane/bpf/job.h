@@ -57,6 +57,8 @@ struct work {
     __u32 on_trees, course, sender_slot;
     __u32 to_areas;
     struct endpoint core;
+    struct switch_entry switched;
+    __u32 switch_hops;
     struct rootward root;
     struct source_entry entry;
     struct peer_set candidates;

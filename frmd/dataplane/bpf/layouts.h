@@ -12,6 +12,7 @@
 #define NO_PEER 0xffffffff
 #define ARRIVALS_CAPACITY 8192
 #define EXPIRED_CAPACITY 64
+#define SENDERS_CAPACITY 4096
 #define SEEN_CAPACITY 65536
 #define UNWANTED_CAPACITY 1024
 #define UNBOUNDED (1 << 20) /* allocated as it fills; frmd holds the real limit */
@@ -52,6 +53,9 @@ enum counter {
     QUEUE_OVERFLOW,
     NO_CORE,
     WRONG_ROUTER,
+    NOT_ADMITTED,
+    OFF_TREE,
+    NO_ENTRY,
     COUNTER_COUNT,
 };
 
@@ -184,12 +188,23 @@ struct source_entry {
     __u32 parent, tapped;
 };
 
+struct ports {
+    struct target_set lans; /* and in its last bit, other domains */
+    struct peer_set tunnels;
+};
+
+struct switch_entry {
+    struct ports incoming, outgoing;
+    __u32 priority, discards;
+};
+
 struct counters {
     __u64 of[COUNTER_COUNT];
 };
 
-/* Set before loading, so that without DCM the verifier need not follow its code. */
+/* Set before loading, so that without DCM or CM the verifier need not follow their code. */
 const volatile __u32 has_areas SEC(".rodata.areas");
+const volatile __u32 has_switch SEC(".rodata.switch");
 
 MAP(node, ARRAY, __u32, struct node, 1, 0);
 MAP(dials, ARRAY, __u32, __u64, DIAL_COUNT, 0);
@@ -215,9 +230,11 @@ MAP(ranges, LPM_TRIE, struct range, struct rootward, UNBOUNDED, BPF_F_NO_PREALLO
 MAP(shared_entries, LPM_TRIE, struct range, struct peer_set, 4 * UNBOUNDED, BPF_F_NO_PREALLOC);
 MAP(source_entries, HASH, struct channel, struct source_entry, 1 << 18, BPF_F_NO_PREALLOC);
 MAP(cores, HASH, __u32, struct endpoint, 256, 0); /* all zeros if we serve the range */
-MAP(area_sessions, ARRAY, __u32, struct endpoint, MAX_PEERS, 0);
+MAP(area_sessions, ARRAY, __u32, struct endpoint, MAX_PEERS, 0); /* with CM, its tunnels */
 MAP(area_slots, HASH, __u32, __u32, MAX_PEERS, 0); /* by a router's number */
-MAP(area_routers, HASH, struct address, __u32, 4096, BPF_F_NO_PREALLOC);
+MAP(area_routers, HASH, struct address, __u32, 4096, BPF_F_NO_PREALLOC); /* and their slots */
+MAP(switch_entries, HASH, struct channel, struct switch_entry, 1 << 18, BPF_F_NO_PREALLOC);
+MAP(active_senders, HASH, struct neighbor_channel, __u32, SENDERS_CAPACITY, BPF_F_NO_PREALLOC);
 MAP(arrivals, HASH, struct neighbor_channel, __u32, ARRIVALS_CAPACITY, 0);
 MAP(expired, HASH, struct neighbor_channel, __u32, EXPIRED_CAPACITY, 0);
 

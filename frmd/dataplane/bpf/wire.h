@@ -22,6 +22,7 @@
 #define FIRST_PROBING 0x12 /* probes and their answers */
 #define LAST_PROBING 0x14
 #define SHIM_FOR_DCM 0x15
+#define SHIM_FOR_CM 0x16
 #define SHIM_FIXED 20
 #define MAX_TREE 512 /* bytes of filter that we handle here */
 #define MIN_HASHES 4
