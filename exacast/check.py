@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from bgmp.settings import BgmpTuning
-from exacast.lab.configs import FRM_TIMERS, IGMP_TIMERS, given, node_config
+from exacast.lab import centralized
+from exacast.lab.configs import FRM_TIMERS, IGMP_TIMERS, given, inner_config, node_config
 from exacast.lab.hierarchy import MASC_TIMERS
 from exacast.lab.peerings import BGMP_TIMERS
 from exacast.lab.spec import LabSpec
@@ -47,10 +48,11 @@ def _check_lab(file: TomlFile) -> Report:
     if spec.runs_bgmp:
         tuning = spec.bgmp or BgmpTuning()
         settings["bgmp"] = tuning.model_dump(mode="json") | BGMP_TIMERS | given(tuning)
-    for name in topology.daemons:
-        validate(
-            NodeConfig, node_config(topology, name, DEFAULT_RUN_DIR, "auto"), f"{file}: {name}"
-        )
+    if centralized.domains(topology):
+        settings["cm"] |= centralized.tuning(topology)
+    for name in (*topology.daemons, *topology.inner_daemons):
+        derive = inner_config if name in topology.inner else node_config
+        validate(NodeConfig, derive(topology, name, DEFAULT_RUN_DIR, "auto"), f"{file}: {name}")
     warnings = [
         f"policy gives {name} no route to {', '.join(sorted(cut_off))}"
         for name in spec.domains

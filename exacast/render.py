@@ -1,6 +1,7 @@
 """Reports as text. `--json` prints the very same reports, so nothing is computed here."""
 
 import json
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import partial
@@ -87,9 +88,13 @@ def demo(report: Report) -> None:
     domains = {domain["asn"]: domain for domain in report["domains"]}
     root = report["tree"]["root"]
     source = next((asn for asn, d in domains.items() if d["name"] == report["source"]), root)
-    routers = [each for each in report["routers"] if each["area"]]
+    routers = [each for each in report["routers"] if "role" in each]
+
+    by_borders = report["protocol"] != "cm"
 
     def label(asn: int) -> str:
+        if not by_borders:
+            return str(domains[asn]["name"])
         counts = ", ".join(f"{n} {way}" for way, n in _journeys(domains[asn]).items())
         return f"{domains[asn]['name']}  {counts}"
 
@@ -102,13 +107,11 @@ def demo(report: Report) -> None:
     columns = ("name", "asn", "providers")
     _table("topology", [{k: d[k] for k in columns} | {"role": role(d)} for d in domains.values()])
     if routers:
-        _table(
-            "inside",
-            [{k: r[k] for k in ("name", "area", "role")} | _journeys(r) for r in routers],
-        )
-        plain = ", ".join(each["name"] for each in report["routers"] if not each["area"])
-        line(f"The backbone ({plain}) runs no multicast.\n")
-    line("The tree, with what each border counted", "bold")
+        keys = ("name", "area", "role") if by_borders else ("name", "role")
+        _table("inside", [{key: r[key] for key in keys} | _journeys(r) for r in routers])
+        plain = ", ".join(each["name"] for each in report["routers"] if "role" not in each)
+        line(f"These route only unicast: {plain}.\n")
+    line("The tree, with what each border counted" if by_borders else "The tunnels", "bold")
     _console.print(_tree(root, report["tree"]["paths"], label))
     on_tree = {root, *(asn for path in report["tree"]["paths"] for asn in path)}
     for asn in sorted(domains.keys() - on_tree):
@@ -117,7 +120,9 @@ def demo(report: Report) -> None:
     columns_of_receiver = ("host", "received", "missed", "duplicates", "delay_ms")
     _table("receivers", [{k: r[k] for k in columns_of_receiver} for r in report["receivers"]])
     nodes = [*domains.values(), *routers]
-    copies = sum(d["packets"]["tunnel_out"] + d["packets"]["lan_out"] for d in nodes)
+    copies = sum(
+        d["packets"]["tunnel_out"] + d["packets"]["lan_out"] for d in nodes if d["packets"]
+    )
     by_kernel = sum(node["copies_by_kernel"] for node in nodes)
     line(f"Data plane: {report['dataplane']} ({report['dataplane_reason']}).")
     line(f"The kernel made {by_kernel} of {copies} copies.")
@@ -127,7 +132,7 @@ def demo(report: Report) -> None:
 
 
 def _journeys(node: Report) -> Report:
-    packets = node["packets"]
+    packets = node["packets"] or Counter()
     arrived = packets["lan_in"] + packets["tunnel_in"]
     return {"in": arrived, "passed on": packets["tunnel_out"], "to its LAN": packets["lan_out"]}
 

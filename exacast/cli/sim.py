@@ -1,4 +1,4 @@
-"""`sim frm`, `sim masc`, `sim bgmp` and `sim dcm`."""
+"""`exacast sim ...`"""
 
 import csv
 import gc
@@ -164,6 +164,27 @@ def dcm(
         return Experiment(groups, candidates, seed).run()
 
     _simulate("dcm", run, csv_file, plot, as_json)
+
+
+@app.command()
+def cm(
+    routers: Annotated[
+        int, typer.Option(min=100, max=50_000, help="Of the largest of four networks.")
+    ] = 10_000,
+    trials: Annotated[int, typer.Option(min=1, max=1000, help="Trees in each network.")] = 8,
+    seed: _Seed = 1,
+    csv_file: _Csv = None,
+    plot: _Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Measure what a join costs in CM, by the sizes of the group and the network."""
+
+    def run() -> render.Report:
+        from exacast.sim.cm import experiment
+
+        return experiment(routers, trials, seed)
+
+    _simulate("cm", run, csv_file, plot, as_json)
 
 
 def _graph(topology: Path | None, ases: int | None, seed: int) -> "Graph":

@@ -16,6 +16,7 @@ Experiments:
     masc        the paper's workload on `claims`, the real planner in each domain
     bgmp        path lengths on the trees of `routers`, the real router in each domain
     dcm         state and traffic in a domain of `areas`, the real router in each node
+    cm          the cost of a join, from the plans of the real gateway
 
 Outputs:
     progress    bars

@@ -19,6 +19,7 @@ _DASHES = ("-", "--", ":", "-.")
 
 def draw(name: str, report: Report, path: Path) -> None:
     painters = {"frm": (_frm, 3), "masc": (_masc, 1), "bgmp": (_bgmp, 1), "dcm": (_dcm, 1)}
+    painters |= {"cm": (_cm, 1)}
     (painter, rows), columns = painters[name], 2
     figure = Figure(figsize=(columns * _PANEL[0], rows * _PANEL[1]), layout="constrained")
     figure.subplots(rows, columns)
@@ -125,3 +126,16 @@ def _dcm(report: Report, panels: list[Axes]) -> str:
     tables.set(title="Table entries (figures 8 and 9)", xlabel="groups", ylim=(0, None))
     joins.set(title="Groups told from router to router", xlabel="groups", ylim=(0, None))
     return f"DCM: {report['nodes']} nodes, {report['candidates']} candidates in each area"
+
+
+def _cm(report: Report, panels: list[Axes]) -> str:
+    hops, messages = panels
+    for size, rows in itertools.groupby(report["by_size"], key=lambda row: row["routers"]):
+        series = list(rows)
+        _line(hops, series, "members", "hops", f"{size:,} routers", marker=".")
+        _line(messages, series, "members", "messages", f"{size:,} routers", marker=".")
+    hops.set(title="Hops to the tree (figures 10 and 11)")
+    messages.set(title="Messages for a join")
+    for axes in panels:
+        axes.set(xlabel="members before the join", xscale="log", ylim=(0, None))
+    return "CM: the cost of a join in transit-stub networks"

@@ -50,7 +50,6 @@ class Agent:
         context.register_context_name(b"", self)
         for kind in ("Get", "Next", "Bulk", "Set"):
             getattr(cmdrsp, f"{kind}CommandResponder")(engine, context)
-        engine.observer.register_observer(self._refused, "rfc3412.prepareDataElements:sm-failure")
         snmp.attach(engine, Endpoint(settings.address.packed, settings.snmp_port), counters)
 
     def close(self) -> None:
@@ -103,11 +102,6 @@ class Agent:
         if request["securityLevel"] != _AUTH_PRIV or str(request["securityName"]) not in users:
             self._counters["snmp_refused"] += 1
             raise error.AuthorizationError(idx=0)
-
-    def _refused(self, _engine: object, _point: str, facts: dict[str, Any], _: object) -> None:
-        reason = type(facts["statusInformation"].get("errorIndication")).__name__
-        # A manager learns our identity and clock by these two.
-        self._counters["snmp_refused"] += reason not in ("UnknownEngineID", "NotInTimeWindow")
 
     def _value(self, name: Oid) -> Any:
         if name == SERIAL:

@@ -16,6 +16,18 @@ from mcastlib.forwarding import Endpoint
 
 WRITER, READER = "gateway", "monitor"
 
+_FAULTS = {
+    "__SNMPv2-MIB": ("snmpInASNParseErrs", "snmpInBadVersions", "snmpInBadCommunityNames"),
+    "__SNMP-MPD-MIB": ("snmpInvalidMsgs", "snmpUnknownSecurityModels"),
+    "__SNMP-USER-BASED-SM-MIB": (
+        "usmStatsUnsupportedSecLevels",
+        "usmStatsUnknownUserNames",
+        "usmStatsWrongDigests",
+        "usmStatsDecryptionErrors",
+    ),
+}
+"""pysnmp's own counters. Those that rise while a manager learns our identity and clock are not."""
+
 
 def add_user(engine: SnmpEngine, name: str, password: bytes) -> None:
     auth, privacy = config.USM_AUTH_HMAC192_SHA256, config.USM_PRIV_CFB128_AES
@@ -37,9 +49,14 @@ def attach(engine: SnmpEngine, at: Endpoint, counters: Counter[str]) -> tuple[in
     config.add_transport(engine, domain, transport.open_server_mode(sock=sock))
     receive = engine.message_dispatcher.receive_message
 
+    load = engine.get_mib_builder().import_symbols
+    faults = [each for module, names in _FAULTS.items() for each in load(module, *names)]
+
     def guarded(*arguments: Any) -> None:
+        before = [int(each.syntax) for each in faults]
         try:
             receive(*arguments)
+            counters["snmp_refused"] += before != [int(each.syntax) for each in faults]
         except Exception:  # pyasn1 raises all kinds for bytes that are not SNMP
             counters["snmp_refused"] += 1
 

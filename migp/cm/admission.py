@@ -67,7 +67,7 @@ class _Application:
     join: Join
     spoken: bool
     """The host has asked, and waits for the verdict."""
-    gives_up: float
+    began: float
     question: Claim | Enquiry | None = None
     granted: bytes | None = None
 
@@ -163,10 +163,10 @@ class Admission:
     def advance(self, now: float) -> Iterator[bytes]:
         """Yields the groups in which a host that was refused may be tried again."""
         for application in map(self._pending.__getitem__, self._timers.expire(now)):
-            if now < application.gives_up and (
-                application.question is None or self._uplink.ask(application.question)
-            ):
-                self._timers.start(application.name, now + self._settings.hold_time)
+            waited = now - application.began
+            heard = application.question is None or self._uplink.ask(application.question)
+            if waited < PATIENCE and (heard or waited < self._settings.hold_time):
+                self._timers.start(application.name, now + self._settings.keepalive)
             elif application.granted:
                 self._confirm(application, application.granted, "its tree is not yet complete")
             else:
@@ -179,10 +179,10 @@ class Admission:
         name = hashlib.sha256(f"{spoken} {text(relayed.host)} {join.id}".encode()).hexdigest()[:32]
         if name in self._pending:
             return
-        application = _Application(name, forwarder, relayed, join, spoken, now + PATIENCE)
+        application = _Application(name, forwarder, relayed, join, spoken, now)
         self._pending[name] = application
         self._of_lan[lan := (forwarder.address, relayed.lan)] += 1
-        self._timers.start(name, now + self._settings.hold_time)
+        self._timers.start(name, now + self._settings.keepalive)
         if len(self._pending) > MOST_PENDING or self._of_lan[lan] > MOST_PENDING_OF_A_LAN:
             self._refuse(application, "at_limit", now, "too many requests are waiting")
         elif join.creator:

@@ -111,6 +111,9 @@ class Controller:
         if self.uplink.reconsider(now):
             self.admission.ask_again()
         self.touch(root.heard)
+        before = self.tunnel_end
+        self._choose_tunnel_end()
+        self.touch(self.trees if self.tunnel_end != before else ())
 
     def advance(self, now: float) -> None:
         for group, host in list(self.registry.unused.expire(now)):

@@ -307,16 +307,20 @@ def test_a_killed_tunnel_end_is_replaced(bed):
         Stream(bed.sender("w3-h1"), outward) as going,
     ):
         assert [len(collect(each, 1)) for each in (near, far)] == [1, 1]
-        assert gateway(bed, "west")["tunnel_end"] == address_of(bed, "w1")
-        lifecycle.set_node(bed.lab, "w1", "kill")
-        for other in ("west", "w3"):  # or its kernel would go on forwarding
-            lifecycle.set_link(bed.lab, "w1", other, False)
+        ends = sorted(
+            ["w1", "w2"],
+            key=lambda each: address_of(bed, each) != gateway(bed, "west")["tunnel_end"],
+        )
+        beside = [far.node for _, far in bed.topology.inner_ports(ends[0])]
+        lifecycle.set_node(bed.lab, ends[0], "kill")
+        for other in beside:  # or its kernel would go on forwarding
+            lifecycle.set_link(bed.lab, ends[0], other, False)
         seconds_until_served(bed, coming, near)
         seconds_until_served(bed, going, far)
-        assert tree(bed, "east", outward)["outside"] == [f"{address_of(bed, 'w2')}:6244"]
-    for other in ("west", "w3"):
-        lifecycle.set_link(bed.lab, "w1", other, True)
-    restart(bed, "w1")
+        assert tree(bed, "east", outward)["outside"] == [f"{address_of(bed, ends[1])}:6244"]
+    for other in beside:
+        lifecycle.set_link(bed.lab, ends[0], other, True)
+    restart(bed, ends[0])
 
 
 def test_reports_metrics_and_wireshark(bed):
@@ -330,7 +334,6 @@ def test_reports_metrics_and_wireshark(bed):
             shown = bed.command(node, "show", "cm").stdout
             assert (words in shown, group in shown) == (True, True)
         assert json.loads(bed.command("m1", "doctor", "--json").stdout)["findings"] == []
-        bed.reload("m1", lambda config: config.update(http={"listen": "127.0.0.1:9244"}))
         with bed.inside("m1"):
             metrics, page = (urlopen(f"http://127.0.0.1:9244/{p}").read() for p in ("metrics", ""))
     assert b"exacast_cm_active 1.0" in metrics
@@ -338,6 +341,7 @@ def test_reports_metrics_and_wireshark(bed):
     assert group.encode() in page
 
 
+@pytest.mark.thorough
 def test_example_3_is_switched_to_a_shallow_tree_with_no_loss():
     group = open_group()
 

@@ -1,6 +1,7 @@
 """Both engines get the same frames, sound and malformed, and must match the model on every one."""
 
 import asyncio
+import itertools
 import math
 import os
 import socket
@@ -19,11 +20,13 @@ from exacast.lab import namespaces
 from frmd.dataplane import counters, ebpf, neighbors
 from frmd.dataplane.areas import AreaForwarder
 from frmd.dataplane.engines import start_engine
-from frmd.dataplane.model import Forwarder, LanCopy
+from frmd.dataplane.model import Forwarder, LanCopy, ReservedCopy
 from frmd.dataplane.settings import Wiring
+from frmd.dataplane.switch import Switch
 from frmd.dataplane.trees import Trees
 from frmd.frm import shim
 from mcastlib.forwarding import (
+    AREAS,
     AreaWiring,
     Endpoint,
 )
@@ -46,6 +49,7 @@ from tests.support.engine_cases import (
     endpoint,
     flow_of_a_dcr,
     flow_source,
+    from_a_forwarder,
     from_a_lan,
     from_a_peer,
     from_a_router,
@@ -53,11 +57,12 @@ from tests.support.engine_cases import (
     group,
     join_areas,
     program,
+    switch_tables,
     tree_tables,
 )
 from tests.support.labs import thorough
 
-ROLES = ("plain", "aggregating", "bgmp", "dcm router", "dcm border")
+ROLES = ("plain", "aggregating", "bgmp", "dcm router", "dcm border", "cm forwarder", "cm border")
 
 
 def comparable(payload):
@@ -73,7 +78,7 @@ def comparable(payload):
 def predict(model, port, arguments):
     copies = (model.from_tunnel if port == "wan" else model.from_lan)(*arguments)
     expected = []
-    for copy in copies:
+    for copy in (each.copy if isinstance(each, ReservedCopy) else each for each in copies):
         if isinstance(copy, LanCopy):
             model.counters["lan_out"] += 1
             expected.append(
@@ -171,10 +176,21 @@ def wires():
     os.close(world)
 
 
-def engine_for(name, relays=False, trees=None, areas=None):
-    flows, others = flows_of(areas), () if areas else SIBLINGS
+def engine_for(name, relays=False, trees=None, areas=None, on_sender=None):
+    flows, others = flows_of(areas), () if areas or on_sender else SIBLINGS
     wiring = Wiring(
-        US, tuple(OURS), 1500, LANS, (PORTS["wan"],), flows, POLICY, relays, others, trees, areas
+        US,
+        tuple(OURS),
+        1500,
+        LANS,
+        (PORTS["wan"],),
+        flows,
+        POLICY,
+        relays,
+        others,
+        trees,
+        areas,
+        on_sender,
     )
     engine, _ = start_engine(name, wiring)
     program(engine, others)
@@ -188,12 +204,15 @@ def flows_of(areas):
 
 
 async def compare(name, role, wires):
-    relays, trees = role == "aggregating", TREES if role in ("bgmp", "dcm border") else None
+    relays, trees = role == "aggregating", TREES if role == "bgmp" or "border" in role else None
     areas = AreaWiring(OURS[0], 3, ROUTERS, role == "dcm border") if "dcm" in role else None
-    model = (AreaForwarder if areas else Forwarder)(US, flows_of(areas), POLICY, relays, 1 << 50)
-    engine = engine_for(name, relays, trees, areas)
-    program(model, () if areas else SIBLINGS)
-    kinds = [from_a_lan, from_a_tunnel, from_a_tunnel] * 9 + [from_a_peer, from_a_router]
+    on_sender = (lambda *_: False) if role.startswith("cm") else None
+    kind = AreaForwarder if areas else Switch if on_sender else Forwarder
+    model = kind(US, flows_of(areas), POLICY, relays, 1 << 50)
+    engine = engine_for(name, relays, trees, areas, on_sender)
+    program(model, () if areas or on_sender else SIBLINGS)
+    kinds = [from_a_lan, from_a_tunnel, from_a_tunnel] * 9
+    kinds += [from_a_peer, from_a_router, from_a_forwarder]
     if trees:
         kinds = [from_a_lan, from_a_lan, from_a_tunnel, *[from_a_peer] * 4]
         model.trees = Trees(US, trees.peers, trees.pins)
@@ -204,6 +223,13 @@ async def compare(name, role, wires):
         model.join_areas(areas)
         for each in (model, engine):
             join_areas(each, areas.border)
+    if on_sender:
+        kinds = [*(kinds if trees else [from_a_lan] * 3), *[from_a_forwarder] * 4]
+        model.start(on_sender)
+        model.change(switch_tables(bool(trees)))
+        engine.change_switch(switch_tables(bool(trees)))
+        for each, wanted in itertools.product((model, engine), list(model.deliveries)):
+            each.set_delivery(wanted, frozenset([AREAS]))
     for lan in LANS:
         model.add_lan(lan)
     model.forwarding = {lan.index for lan in LANS}
@@ -227,7 +253,8 @@ async def compare(name, role, wires):
             assert seen == expected, f"case {number}: {frame[:120].hex()}"
         assert {key: engine.usage(key) for key in model.usage} == model.usage
         assert engine.take_unwanted() == model.unwanted
-        assert bool(model.unwanted) == (role != "dcm router")
+        assert bool(model.unwanted) == (role not in ("dcm router", "cm forwarder"))
+        assert not on_sender or engine.take_senders() == model.senders != set()
         assert engine.take_expired() == model.expired != set()
         assert engine.take_arrivals() == model.arrivals
         assert bool(model.arrivals) == bool(trees)
@@ -253,17 +280,19 @@ def test_an_engine_matches_the_model(name, role, wires):
         "too_many_misses",
         "queue_overflow",
     }
-    unprovoked |= set() if role in ("bgmp", "dcm border") else {"off_branch"}
+    unprovoked |= set() if role == "bgmp" or "border" in role else {"off_branch"}
     unprovoked |= set() if "dcm" in role else {"no_core", "wrong_router"}
-    if role == "dcm router":
+    unprovoked |= set() if role.startswith("cm") else {"not_admitted", "off_tree", "no_entry"}
+    unprovoked |= {"unwanted", "repeated_header"} if role == "cm forwarder" else set()
+    if role in ("dcm router", "cm forwarder"):
         unprovoked |= {"too_few_hashes", "overfull_filter", "own_origin", "blocked_in"}
         unprovoked |= {"blocked_out", "stopped", "off_path", "unknown_version"}
     assert set(+expected) == set(counters.NAMES) - unprovoked
     if name == "ebpf":
         # The kernel has made each kind of decision itself, and most of them.
-        assert set(by_engine["ebpf"]) == set(+expected) - {"outer_fragmented", "no_core"} | {
-            "passed_up"
-        }
+        passed_up = {"outer_fragmented", "no_core", "no_entry"}
+        passed_up |= {"hop_limit"} if role == "cm forwarder" else set()
+        assert set(by_engine["ebpf"]) == set(+expected) - passed_up | {"passed_up"}
         assert by_engine["ebpf"].total() > 2 * by_engine["socket"].total()
 
 

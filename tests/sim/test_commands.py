@@ -12,6 +12,7 @@ RUNS = {
     "masc --domains 2 --children 3 --days 40": {"utilization", "grib_mean", "overlaps"},
     "bgmp --ases 40 --trials 2": {"stretch"},
     "dcm --groups 50": {"largest_table", "pim_largest_table", "pim_backbone_table", "joins"},
+    "cm --routers 300 --trials 1": {"by_size"},
 }
 
 

@@ -10,12 +10,16 @@ from scapy.layers.inet6 import IPv6
 from frmd.dataplane.area_shim import AreaShim, Leg, encode_list
 from frmd.dataplane.settings import TreeWiring
 from frmd.dcm.tables import flow_of
+from frmd.frm import shim
 from frmd.frm.policy import GroupPolicy
 from frmd.frm.settings import FrmTuning
 from frmd.frm.shim import Shim
 from frmd.frm.tree import Branch, Encoder
 from mcastlib.forwarding import (
     AREAS,
+    DISCARD,
+    FIRST_TUNNEL,
+    OUTSIDE,
     AreaChanges,
     Endpoint,
     Flow,
@@ -25,6 +29,8 @@ from mcastlib.forwarding import (
     Rootward,
     Sender,
     SourceEntry,
+    SwitchChanges,
+    SwitchEntry,
     Transit,
     TreeChanges,
     TreePeer,
@@ -153,6 +159,33 @@ def join_areas(target, border):
         target.set_delivery(channel(PINNED[v6][0], host(1, 5, v6)), frozenset([AREAS] * border))
 
 
+def switch_tables(border):
+    """Hosts 5 may send to most groups, and hosts 6 to some. Other senders have no row."""
+    rng, ports = random.Random(2), [FIRST_TUNNEL + n for n in (0, 70, 130, 200, 255)]
+    changes = SwitchChanges(dict(zip(ports, ROUTERS, strict=True)))
+    outside = [OUTSIDE] * border
+
+    def some(choices):
+        return frozenset(each for each in choices if rng.random() < 0.65)
+
+    for v6 in (False, True):
+        for to in (*(group(n, v6) for n in (1, 2, 3, 4, 6, 7, 8)), *PINNED[v6][:3]):
+            io_set = some([*ports, *outside, 11, 12])
+            changes.entries[channel(to)] = SwitchEntry(
+                io_set - {11, 12}, io_set, rng.choice([0, 16])
+            )
+            for lan, number in ((1, 5), (1, 6), (2, 5)):
+                outgoing = rng.choice(
+                    [*[some([*ports, *outside, 11, 12])] * 6, {DISCARD}, (), outside]
+                )
+                incoming = some(ports) | {10 + lan, *outside * (number == 5)}
+                if rng.random() < 0.9:
+                    changes.entries[channel(to, host(lan, number, v6))] = SwitchEntry(
+                        incoming, frozenset(outgoing)
+                    )
+    return changes
+
+
 def flow_of_a_dcr(key, size):
     rng = random.Random(key.channel.group + bytes(key.relayed))
     behind = [(), (Listed(1, 0, True),)]
@@ -274,6 +307,14 @@ def from_a_router(rng):
         leg, origin, sequence, rng.choice([0, 1, 2, 9, 64, 64]), rng.randrange(3), listed
     )
     payload = damage(rng, head.encode() + inner(rng)[0], reach=rng.choice([6, 40]))
+    return _tunnelled(rng, [*ROUTERS[:4] * 3, endpoint(76)], payload)
+
+
+def from_a_forwarder(rng):
+    origin, sequence = rng.choice([US, US, 50]), rng.randrange(10) << 29 | rng.randrange(50)
+    hop_limit, tree = rng.choice([0, 1, 2, 9, *[64] * 9]), bytes(rng.choice([0] * 20 + [4]))
+    head = shim.pack(shim.FOR_CM, hop_limit, rng.choice([0, 7]), origin, sequence, 0, tree)
+    payload = damage(rng, head + inner(rng)[0], reach=rng.choice([6, 40]))
     return _tunnelled(rng, [*ROUTERS[:4] * 3, endpoint(76)], payload)
 
 

@@ -44,11 +44,15 @@ from masc.node import Node
 from masc.records import Errand, Loan, Record
 from masc.settings import MascSettings
 from mcastlib import packets
-from mcastlib.forwarding import Endpoint, Lan, TreePeer
+from mcastlib.forwarding import FIRST_TUNNEL, Endpoint, Lan, TreePeer
 from mcastlib.interest import EVERYTHING, Interest
 from mcastlib.peering import machine
 from mcastlib.peering.framing import ProtocolError, Type, frame
 from migp.borders import messages as borders
+from migp.cm import messages as cm
+from migp.cm import ospf, tables
+from migp.cm.channel import Greeting
+from migp.cm.tables import Cell, Column
 from migp.dcm import messages as dcm
 from migp.dcm.router import Router as DcmRouter
 from migp.dcm.settings import DcmSettings
@@ -57,7 +61,7 @@ from migp.igmp import igmp_codec, mld_codec
 from migp.igmp.messages import MalformedMessage
 from migp.igmp.router import Router
 from migp.igmp.settings import IgmpSettings
-from tests.support import forest
+from tests.support import central, forest
 from tests.support.build import (
     carrier_of,
     carrier_route,
@@ -410,6 +414,85 @@ def _membership(all_packets):
                 understood += 1
         for query in routers[codec].advance(now).queries:
             codec.encode_packet(routers[codec].address, query)
+    return understood
+
+
+def _cm_messages():
+    group, definition = packed(GROUP), cm.Definition(serial=b"s", creator=1, closed=True)
+    created, end = packed("239.193.0.1"), cm.TunnelEnd(address="10.2.0.1", port=6244)
+    rules = cm.Rules(allow=["10.0.0.0/8"], verifier=bytes(32))
+    place = {"host": SOURCE, "lan": 2}
+    interface = cm.Interface(index=2, name="lan", subnets=["10.0.0.0/24"], capacity=10**6)
+    everything = [
+        cm.Relayed(**place, request=cm.Join(id="a", creator=True, rules=rules, rate=1000)),
+        cm.Relayed(**place, request=cm.Join(id="b", group=group, rate=5000, proof=bytes(64))),
+        cm.Relayed(**place, request=cm.Leave(id="c", group=group)),
+        cm.Ports(interfaces=[interface], border=True),
+        cm.Listeners(group=group, lan=2, exclude=False, sources=[SOURCE], hosts=[SOURCE]),
+        cm.Sender(group=created, lan=2, source=SOURCE),
+        cm.Withdrawn(record=cm.Ports()),
+        cm.Standing(active=True, end=end),
+        cm.Group(group=created, definition=definition, rules=rules),
+        cm.Ticket(group=created, router="10.1.0.1", rate=9, **place),
+        cm.Membership(group=created, asn=1, definition=definition),
+        cm.Membership(group=group, asn=1),
+        cm.Order(group=group, ends=[end], ready=True),
+        cm.Built(group=group, ends=[end]),
+        cm.Claim(id="d"),
+        cm.Enquiry(id="e", asn=1, group=created, host=SOURCE),
+        cm.Ruling(id="f", asn=1, group=created, definition=definition),
+        cm.Layout(group=group, tunnels=[(1, 2)], ready=True),
+        cm.Mark(type="dump_begins"),
+        cm.Mark(type="dump_ends"),
+    ]
+    return [cm.encode([each]) for each in everything]
+
+
+@target("cm", _cm_messages)
+def _cm(frames):
+    """Every role gets each message from each kind of peer, as if it had the key."""
+    world, understood = central.Few(), 0
+    for data in frames:
+        with suppress(cm.MalformedMessage):
+            world.hear(cm.decode(data))
+            understood += 1
+        with suppress(cm.MalformedMessage):
+            cm.decode_request(data[1:-1])
+        with suppress(cm.MalformedMessage):
+            Greeting.decode(data)
+        with suppress(ospf.NotADatabase):
+            ospf.read(data)
+    return understood
+
+
+def _cells():
+    cells = {
+        Cell(Column.TUNNEL, number=FIRST_TUNNEL): Endpoint(packed("fd00::1"), 6244),
+        Cell(Column.IO_SET, packed(GROUP)): frozenset([1, 2, FIRST_TUNNEL]),
+        Cell(Column.INCOMING, packed(GROUP6), packed(SOURCE6)): frozenset([2]),
+        Cell(Column.OUTGOING, packed(GROUP6), packed(SOURCE6)): frozenset([0]),
+        Cell(Column.RATE, packed(GROUP), number=2): 1000,
+        Cell(Column.IMPORT, packed(GROUP)): 1,
+    }
+    for cell, value in cells.items():
+        raw, name = tables.encode(cell.column, value), tables.name_of(cell)[len(tables.OBJECTS) :]
+        written = b"s" + raw if isinstance(raw, bytes) else b"i" + raw.to_bytes(4)
+        yield ".".join(map(str, name)).encode() + b"=" + written
+
+
+@target("mib", lambda: list(_cells()))
+def _mib(bindings):
+    """What pysnmp hands us, once it has checked the key."""
+    world, understood = central.Few(), 0
+    for name, _, value in (each.partition(b"=") for each in bindings):
+        numbers = [
+            int(part[:9] if len(part) > 10 else part) for part in name.split(b".") if part.isdigit()
+        ]
+        with suppress(tables.BadName, tables.BadValue):
+            cell = tables.cell_of((*tables.OBJECTS, *numbers))
+            raw = int.from_bytes(value[1:5]) if value[:1] == b"i" else value[1:]
+            world.write({cell: tables.decode(cell.column, raw)})
+            understood += 1
     return understood
 
 

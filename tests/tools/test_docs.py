@@ -9,7 +9,7 @@ from exacast.lab.spec import Domain
 from exacast.reference import generated
 from frmd import refusals
 from frmd.config import NodeConfig
-from frmd.reports import bgmp, bgp, dataplane, dcm, frm, interior, masc, node
+from frmd.reports import bgmp, bgp, cm, dataplane, dcm, frm, interior, masc, node
 from mcastlib.settings import Section
 from tests.support import ROOT
 
@@ -49,6 +49,7 @@ def test_every_counter_is_documented_in_the_daemons_own_words():
             dataplane.MEANINGS
             | frm.MEANINGS
             | dcm.MEANINGS
+            | cm.MEANINGS
             | interior.MEANINGS
             | bgp.MEANINGS
             | masc.MEANINGS

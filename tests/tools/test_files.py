@@ -275,6 +275,44 @@ def test_wrong_areas(tmp_path, text, old, new, message):
         checked(tmp_path, text.replace(old, new))
 
 
+FORWARDER, GATEWAY, ROOT_CONTROLLER, CM_LAB = (
+    (ROOT / "conf" / f"{name}.toml").read_text()
+    for name in ("cm-forwarder", "cm-gateway", "cm-root", "labs/cm")
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "old", "new", "message"),
+    [
+        (FORWARDER, '"100M"', '"fast"', "capacity.eth1: 'fast' is not a rate"),
+        (FORWARDER, '"change this password"', '"short"', "cm.password: give the domain's"),
+        (FORWARDER, '"10.255.0.2"', '"10.255.0.1"', "cm.gateways: 10.255.0.1 is listed twice"),
+        (GATEWAY, 'address = "10.255.0.1"', 'address = "10.255.0.9"', "our own 10.255.0.9 among"),
+        (GATEWAY, '"239.193.0.1"', '"239.9.0.1"', "gateway.groups: 239.9.0.1 is outside cm.pool"),
+        (GATEWAY, '"239.1.0.0/16"', '"239.193.1.0/24"', "239.193.1.0/24 lies in pool"),
+        (GATEWAY, '"239.193.0.0/16"', '"232.0.0.0/8"', "link-local or source-specific"),
+        (
+            GATEWAY,
+            "ospf =",
+            'links = [["10.0.0.1", "10.0.0.2"]]\nospf =',
+            "this or links, not both",
+        ),
+        (ROOT_CONTROLLER, "asn = 65002", "asn = 65001", "domains: AS65001 is listed 2 times"),
+        (CM_LAB, '["m1"], tree', '["m3"], tree', "domains.mid.cm.gateways: 'm3' cannot be one"),
+        (CM_LAB, '"root1", "root2"', '"root1", "far"', "cm.roots: 'far' cannot be one"),
+        (CM_LAB, 'tunnel_ends = ["w1"', 'tunnel_ends = ["wg"', "tunnel_ends: 'wg' cannot be one"),
+        (CM_LAB, "{ m1 = ", "{ mid = ", "m2.capacity: 'mid' is not among its links"),
+        (CM_LAB, "w1 = {", "w1 = { area = 1,", "routers.w1.area: this is for DCM"),
+    ],
+    ids=lambda value: "" if len(value) > 80 else value[:30],
+)
+def test_wrong_cm(tmp_path, text, old, new, message):
+    report = checked(tmp_path, text)
+    assert (old in text, report["warnings"], "change" in str(report)) == (True, [], False)
+    with pytest.raises(BadInput, match=re.escape(message)):
+        checked(tmp_path, text.replace(old, new))
+
+
 def test_one_mistake_is_one_line(tmp_path):
     with pytest.raises(BadInput) as caught:
         checked(tmp_path, LAB.replace("65001", '"x"').replace('"triangle"', '"a b"'))
