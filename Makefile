@@ -12,7 +12,7 @@ test: SELECTION := -m "not thorough"
 
 # Labs start hundreds of processes, which would each compile the source if none may cache it.
 test test-all: system-packages lint
-	$(BIN)/python -m compileall -q bgmp exabgp-plugins exacast frmd masc mcastlib migp
+	$(BIN)/python -m compileall -q bgmp exabgp-plugins exacast frmd masc mcastlib migp umcast
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(SELECTION) $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-dev

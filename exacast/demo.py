@@ -24,7 +24,7 @@ _STRAGGLER_PATIENCE = 3.0
 def run(protocol: str, engine: EngineChoice, count: int, narrate: Narrator) -> Report:
     started, scene = time.monotonic(), SCENES[protocol]
     spec = load(LabSpec, Path(__file__).with_name(scene.lab_file))
-    spec = spec.model_copy(update={"name": f"demo-{os.getpid()}"})
+    spec = scene.adapt(spec, narrate).model_copy(update={"name": f"demo-{os.getpid()}"})
     inside = sum(len(domain.routers) for domain in spec.domains.values())
     inner = f", and {inside} routers inside" * bool(inside)
     narrate(f"Building {len(spec.domains)} ASes, each with frmd and ExaBGP{inner} ...")
@@ -44,7 +44,7 @@ def run(protocol: str, engine: EngineChoice, count: int, narrate: Narrator) -> R
         ]
         counters = {name: lab.ask(name, "counters") for name in spec.domains}
         routers = list(_routers(lab, scene, group))
-        status = lab.ask(scene.source, "status")
+        status = lab.ask(scene.source, "status") | (more := scene.more(lab))
     return {
         "protocol": protocol,
         "group": group,
@@ -66,6 +66,7 @@ def run(protocol: str, engine: EngineChoice, count: int, narrate: Narrator) -> R
             for name, domain in spec.domains.items()
         ],
         "routers": routers,
+        **more,
         "tree": tree,
         "receivers": receivers,
         "seconds": round(time.monotonic() - started, 1),

@@ -17,7 +17,7 @@ from exacast import address_map
 Report = dict[str, Any]
 
 _TIMES = ("expires", "until")
-_TITLES = {"lans": "LANs", "local": "Members here"} | {
+_TITLES = {"lans": "LANs", "local": "Members here", "dms": "DMs", "other_dms": "Other DMs"} | {
     p: p.upper() for p in ("bgp", "masc", "bgmp", "dcm", "cm")
 }
 
@@ -79,9 +79,27 @@ def lab_status(report: Report) -> None:
     _table(
         "hosts", [{"name": h, "addresses": [f[h] for f in families if f]} for h in report["hosts"]]
     )
-    if hosts := report["hosts"]:
+    if report["gid"]:
+        line(f"UM's GID is {report['gid']}, and its key is in {report['directory']}/um.key.")
+    if hosts := report["hosts"][bool(report["gid"]) :]:
         for host, verb in ((hosts[-1], "recv"), (hosts[0], "send")):
             line(f"  exacast lab exec {report['name']} {host} -- exacast {verb} {report['group']}")
+
+
+def um_status(report: Report) -> None:
+    for each in (*report["rendezvous"], *report["agents"]):
+        title = f"The agent of {each['gid']}" if "gid" in each else "The rendezvous"
+        line(title, "bold")
+        tables = {
+            key: each[key] for key in ("dms", "other_dms", "tunnels", "routes") if key in each
+        }
+        hidden = ("version", "kind", "gid", "counters", *tables)
+        fields({key: value for key, value in each.items() if key not in hidden})
+        line()
+        _lists({key: rows for key, rows in tables.items() if rows or key != "routes"})
+        _table(
+            "counters", [{"counter": name, "total": n} for name, n in each["counters"].items() if n]
+        )
 
 
 def demo(report: Report) -> None:
@@ -90,7 +108,7 @@ def demo(report: Report) -> None:
     source = next((asn for asn, d in domains.items() if d["name"] == report["source"]), root)
     routers = [each for each in report["routers"] if "role" in each]
 
-    by_borders = report["protocol"] != "cm"
+    by_borders = report["protocol"] not in ("cm", "um")
 
     def label(asn: int) -> str:
         if not by_borders:
@@ -111,6 +129,8 @@ def demo(report: Report) -> None:
         _table("inside", [{key: r[key] for key in keys} | _journeys(r) for r in routers])
         plain = ", ".join(each["name"] for each in report["routers"] if "role" not in each)
         line(f"These route only unicast: {plain}.\n")
+    if "agents" in report:
+        _table("agents", report["agents"])
     line("The tree, with what each border counted" if by_borders else "The tunnels", "bold")
     _console.print(_tree(root, report["tree"]["paths"], label))
     on_tree = {root, *(asn for path in report["tree"]["paths"] for asn in path)}
@@ -125,7 +145,8 @@ def demo(report: Report) -> None:
     )
     by_kernel = sum(node["copies_by_kernel"] for node in nodes)
     line(f"Data plane: {report['dataplane']} ({report['dataplane_reason']}).")
-    line(f"The kernel made {by_kernel} of {copies} copies.")
+    if "agents" not in report:
+        line(f"The kernel made {by_kernel} of {copies} copies.")
     outcome = f"{report['sent']} sent, {report['missed']} missed, {report['duplicates']} duplicates"
     style = "bold red" if report["missed"] or report["duplicates"] else "bold green"
     line(f"{outcome}, in {report['seconds']} s all told.", style)

@@ -1,11 +1,17 @@
 """What differs between the demos."""
 
 import json
+import os
+import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
-from exacast.lab import lifecycle
+from exacast import stream
+from exacast.lab import lifecycle, universal
+from exacast.lab.routers.common import SEARCH_PATH
 from exacast.lab.running import Lab, python
+from exacast.lab.spec import LabSpec
 from exacast.lab.topology import GROUP
 from exacast.leases import Client
 from frmd import paths
@@ -38,6 +44,14 @@ class Scene(ABC):
     def roles(self, lab: Lab, group: str, router: str) -> list[str]:
         """Of a router inside a domain that runs frmd."""
         return []
+
+    def adapt(self, spec: LabSpec, narrate: Narrator) -> LabSpec:
+        """To what this machine has installed."""
+        return spec
+
+    def more(self, lab: Lab) -> Report:
+        """For the report."""
+        return {}
 
 
 class _Frm(Scene):
@@ -114,6 +128,14 @@ class _Cm(Scene):
     lab_file, source = "cm.toml", "w3"
     members = ("w4", "m2", "e2")
 
+    def adapt(self, spec: LabSpec, narrate: Narrator) -> LabSpec:
+        west = spec.domains["west"]
+        if _has("ospfd") or west.cm is None:
+            return spec
+        narrate("FRR is not installed, so west has static routes in place of OSPF.")
+        cm = west.cm.model_copy(update={"topology": "links"})
+        return _with(spec, "west", cm=cm)
+
     def choose_group(self, lab: Lab, narrate: Narrator) -> str:
         group = str(self._ask(lab, self.source, "create", "--password", "sesame")["group"])
         narrate(f"{self.source}-h1 has created {group}, with a password.")
@@ -148,4 +170,63 @@ class _Cm(Scene):
         return report
 
 
-SCENES: dict[str, Scene] = {"frm": _Frm(), "bgmp": _Bgmp(), "dcm": _Dcm(), "cm": _Cm()}
+class _Um(Scene):
+    """The sender is behind a NAT. The last member is reached through FRM."""
+
+    lab_file, source = "um.toml", "home"
+    members = ("office", "shop", "cloud", "campus", "far")
+
+    def adapt(self, spec: LabSpec, narrate: Narrator) -> LabSpec:
+        if _has("nft"):
+            return spec
+        narrate("nftables is not installed, so home has no NAT.")
+        return _with(spec, "home", nat=False)
+
+    def obstacle(self, lab: Lab, group: str) -> str | None:
+        agents = self._agents(lab)
+        for host in (f"{each}-h1" for each in self.members):
+            of_agent = host in agents and agents[host]["state"] != "member"
+            if lab.call(host, _listeners) <= of_agent:
+                return f"{host} does not listen"
+        return None if lab.ask("campus", "members", group)["domains"] else "far has not joined"
+
+    def tree(self, lab: Lab, group: str) -> Report:
+        domains, agents = lifecycle.topology_of(lab).spec.domains, self._agents(lab)
+        asns = {
+            each["island"]: domains[host.rpartition("-")[0]].asn for host, each in agents.items()
+        }
+        paths = [[asns[n] for n in each["path"]] for each in agents.values() if each["head"]]
+        return {"root": paths[0][0], "paths": [path[1:] for path in paths if path[1:]]}
+
+    def more(self, lab: Lab) -> Report:
+        agents = [
+            {"host": host, **{key: each[key] for key in ("state", "head", "leaf")}}
+            | {"tunnels": len(each["tunnels"])}
+            | {
+                key: each["counters"][key]
+                for key in ("captured", "tunnel_in", "tunnel_out", "delivered")
+            }
+            for host, each in self._agents(lab).items()
+        ]
+        return {"agents": agents, "dataplane": "socket", "dataplane_reason": "agents need no root"}
+
+    def _agents(self, lab: Lab) -> dict[str, Report]:
+        hosts = universal.nodes(lifecycle.topology_of(lab))[1:]
+        return {host: report for host in hosts if (report := universal.status(lab, host))}
+
+
+def _listeners() -> int:
+    """The sockets on the test stream's port."""
+    return Path("/proc/self/net/udp").read_text().count(f":{stream.PORT:04X} ")
+
+
+def _has(program: str) -> bool:
+    return shutil.which(program, path=os.pathsep.join([*SEARCH_PATH, os.defpath])) is not None
+
+
+def _with(spec: LabSpec, domain: str, **changes: object) -> LabSpec:
+    changed = {domain: spec.domains[domain].model_copy(update=changes)}
+    return spec.model_copy(update={"domains": spec.domains | changed})
+
+
+SCENES: dict[str, Scene] = {"frm": _Frm(), "bgmp": _Bgmp(), "dcm": _Dcm(), "cm": _Cm(), "um": _Um()}

@@ -11,7 +11,7 @@ Format = Literal["text", "json"]
 BURST = 50
 PERIOD = 10.0
 
-_OUR_LOGGERS = ("frmd", "bgmp", "masc", "migp", "mcastlib", "exacast_bgp")
+_OUR_LOGGERS = ("frmd", "bgmp", "masc", "migp", "umcast", "mcastlib", "exacast_bgp")
 
 
 @dataclass(slots=True)

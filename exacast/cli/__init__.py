@@ -6,7 +6,7 @@ should not wait for the libraries that only `lab up` uses.
 
 import sys
 
-from exacast.cli import cm, lab, leases, node, operate, sim
+from exacast.cli import cm, lab, leases, node, operate, sim, um
 from mcastlib.errors import Failure
 
 _INTERRUPTED = 130
@@ -15,6 +15,7 @@ app = node.app
 app.add_typer(operate.app)
 app.add_typer(leases.app)
 app.add_typer(cm.app, name="cm")
+app.add_typer(um.app, name="um")
 app.add_typer(lab.app, name="lab")
 app.add_typer(sim.app, name="sim")
 

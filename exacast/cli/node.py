@@ -143,7 +143,7 @@ def recv(
 @app.command()
 def demo(
     protocol: Annotated[
-        Literal["frm", "bgmp", "dcm", "cm"], typer.Argument(help="The protocol to show.")
+        Literal["frm", "bgmp", "dcm", "cm", "um"], typer.Argument(help="The protocol to show.")
     ] = "frm",
     dataplane: Dataplane = "auto",
     count: Annotated[int, typer.Option(min=1, max=100_000, help="Packets to send.")] = 400,

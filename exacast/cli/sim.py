@@ -187,6 +187,30 @@ def cm(
     _simulate("cm", run, csv_file, plot, as_json)
 
 
+@app.command()
+def um(
+    topology: _Topology = None,
+    ases: _Ases = None,
+    islands: Annotated[int, typer.Option(min=2, max=200, help="The paper has 100.")] = 30,
+    members: Annotated[
+        int, typer.Option(min=2, max=50, help="In each island, half of them DMs. The paper has 20.")
+    ] = 10,
+    trials: Annotated[int, typer.Option(min=1, max=1000, help="For each size of island.")] = 2,
+    seed: _Seed = 1,
+    csv_file: _Csv = None,
+    plot: _Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Measure UM's delay penalty and worst load, with one DM in each island and with several."""
+
+    def run() -> render.Report:
+        from exacast.sim.um import experiment
+
+        return experiment(_graph(topology, ases, seed), islands, members, trials, seed)
+
+    _simulate("um", run, csv_file, plot, as_json, topology)
+
+
 def _graph(topology: Path | None, ases: int | None, seed: int) -> "Graph":
     from exacast.sim.graph import Graph
 

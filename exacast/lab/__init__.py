@@ -13,6 +13,7 @@ hierarchy     who is whose MASC parent
 peerings      who is whose BGMP peer
 areas         static routes inside a domain, and DCM's roles
 centralized   CM's roles; `ospf` is the IGP that its gateways may read
+universal     UM's agents and rendezvous
 compose       a lab as a docker-compose project
 graph         a lab as a picture
 namespaces    the system calls

@@ -42,9 +42,9 @@ Table = dict[str, Any]
 def files(spec: LabSpec, engine: Engine, build: str | None = None) -> dict[Path, str]:
     """By their places in the project. `build` is the way from there to a checkout of exacast."""
     topology = Topology(spec, link_prefix=29)  # Docker wants an address of its own in each
-    if topology.inner or any(domain.cm for domain in spec.domains.values()):
+    if topology.inner or spec.um or any(each.cm or each.nat for each in spec.domains.values()):
         raise BadInput(
-            "CM and routers inside a domain are not built for Docker; run this with: lab up"
+            "routers inside a domain, cm, um and nat are not built for Docker; use: lab up"
         )
     for kind in set(topology.routers.values()):
         if ROUTERS[kind].in_container is None:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from ipaddress import ip_network
 
-from exacast.lab import centralized, hierarchy, nodes
+from exacast.lab import centralized, hierarchy, nodes, universal
 from exacast.lab.running import Lab
 from exacast.lab.topology import Topology
 from mcastlib.addresses import Prefix
@@ -58,6 +58,7 @@ def obstacle(lab: Lab, topology: Topology) -> str | None:
             or _unsettled_bgmp(lab, topology)
             or _unsettled_dcm(lab, topology)
             or centralized.obstacle(lab, topology)
+            or universal.obstacle(lab, topology)
         )
     except Failure as error:
         return str(error)

@@ -2,7 +2,6 @@
 
 import contextlib
 import fcntl
-import multiprocessing
 import os
 import shutil
 import signal
@@ -14,7 +13,7 @@ from typing import Literal
 
 import tomli_w
 
-from exacast.lab import addressing, convergence, nodes
+from exacast.lab import addressing, convergence, nodes, universal
 from exacast.lab.running import RECORD, SPEC, SWITCHES, Lab, labs_dir, python
 from exacast.lab.spec import LabSpec
 from exacast.lab.topology import GROUP, GROUP6, Topology
@@ -38,6 +37,7 @@ def running(spec: LabSpec, engine: EngineChoice = "auto", stay: bool = False) ->
             nodes.start_igp(lab, node)
         to_start = *topology.routers, *topology.daemons, *topology.inner_daemons
         started = {node: nodes.start(lab, node) for node in to_start}
+        started |= {node: nodes.start_um(lab, topology, node) for node in universal.nodes(topology)}
         convergence.wait(lab, topology, lambda: nodes.check_alive(lab, started))
         yield lab
 
@@ -81,7 +81,8 @@ def status(lab: Lab) -> Report:
         "directory": str(lab.directory),
         "rootless": lab.record.rootless,
         "converged": lab.alive and convergence.obstacle(lab, topology) is None,
-        "group": GROUP,
+        "group": str((topology.spec.um and topology.spec.um.group) or GROUP),
+        "gid": universal.gid(topology) if topology.spec.um else None,
         "group6": GROUP6 if topology.spec.ipv6 else None,
         "borders": borders,
         "routers": [
@@ -164,15 +165,7 @@ def move_host(lab: Lab, host: str, router: str) -> None:
 
 
 def _within(lab: Lab, node: str, change: Callable[..., None], *arguments: object) -> None:
-    def work() -> None:
-        lab.enter(node)
-        change(*arguments)
-
-    worker = multiprocessing.get_context("fork").Process(target=work)
-    worker.start()
-    worker.join()
-    if worker.exitcode:
-        raise Failure(f"cannot change the interfaces of {node}")
+    lab.call(node, lambda: change(*arguments))
 
 
 def set_node(lab: Lab, node: str, action: NodeAction) -> None:
@@ -186,13 +179,18 @@ def set_node(lab: Lab, node: str, action: NodeAction) -> None:
             convergence.until(
                 lambda: "frmd is running" if pid in lab.processes([node]) else None, 10
             )
-        if not lab.signal([node], signal.SIGTERM, patience=3):
+        if not lab.signal([node], signal.SIGTERM, patience=3 + universal.handover(topology)):
             lab.signal([node], signal.SIGKILL)
     else:
         _start(lab, topology, node)
 
 
 def _start(lab: Lab, topology: Topology, node: str) -> None:
+    if node in universal.nodes(topology):
+        if universal.status(lab, node) is None:
+            process = nodes.start_um(lab, topology, node)
+            _await(lab, node, process, lambda: universal.status(lab, node))
+        return
     if node in topology.hosts:
         raise BadInput(f"{node} is a host, and has no daemon to start; use: exacast lab exec")
     if node in topology.ospf_routers:
@@ -201,14 +199,17 @@ def _start(lab: Lab, topology: Topology, node: str) -> None:
         if node not in topology.ospf_routers:
             raise BadInput(f"{node} routes only unicast, and has no daemon to start")
     elif nodes.sessions_up(lab, topology, node) is None:
-        started = {node: nodes.start(lab, node)}
+        _await(lab, node, nodes.start(lab, node), lambda: nodes.sessions_up(lab, topology, node))
 
-        def not_answering() -> str | None:
-            nodes.check_alive(lab, started)
-            answers = nodes.sessions_up(lab, topology, node) is not None
-            return None if answers else f"{node} does not answer"
 
-        convergence.until(not_answering, 30)
+def _await(
+    lab: Lab, node: str, process: subprocess.Popen[bytes], ask: Callable[[], object]
+) -> None:
+    def not_answering() -> str | None:
+        nodes.check_alive(lab, {node: process})
+        return f"{node} does not answer" if ask() is None else None
+
+    convergence.until(not_answering, 30)
 
 
 @contextlib.contextmanager

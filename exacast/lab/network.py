@@ -1,13 +1,17 @@
 """A lab's cables, switches and addresses. The switches live in the caller's own namespace."""
 
 import contextlib
+import os
+import shutil
+import subprocess
 from collections.abc import Mapping
 from pathlib import Path
 
 from pyroute2 import IPRoute
 
 from exacast.lab import areas, namespaces
-from exacast.lab.topology import Port, Topology
+from exacast.lab.topology import Border, Port, Topology
+from mcastlib.errors import Failure
 
 _EVERYWHERE = {
     "ipv4/conf/all/rp_filter": 0,  # policy routing is asymmetric
@@ -52,6 +56,8 @@ def build(topology: Topology, networks: Mapping[str, int]) -> None:
                     )
                 for prefix, gateway, metric in areas.routes(topology, node):
                     netlink.route("add", dst=str(prefix), gateway=str(gateway), priority=metric)
+            if node in topology.borders and topology.borders[node].nat:
+                _translate(topology.borders[node])
             if node in gateways:
                 _route_by(netlink, gateways[node])
 
@@ -102,6 +108,15 @@ def _raise(netlink: IPRoute, port: Port) -> None:
         )
     # Asking has the kernel take up the carrier now, and so give IPv6 its link-local address.
     netlink.link("get", index=link["index"])
+
+
+def _translate(border: Border) -> None:
+    rule = f'iifname "lan*" oifname != "lan*" snat to {border.forwarders[0]}'
+    table = f"table ip nat {{ chain out {{ type nat hook postrouting priority 100; {rule}; }}; }}"
+    if (nft := shutil.which("nft", path=f"{os.defpath}:/usr/sbin:/sbin")) is None:
+        raise Failure("nat needs nft; install it: apt install nftables")
+    if (done := subprocess.run([nft, table], capture_output=True, text=True)).returncode:
+        raise Failure(f"nft has failed: {' '.join(done.stderr.split())}")
 
 
 def _route_by(netlink: IPRoute, gateway: Port) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import tomli_w
 
-from exacast.lab import configs, ospf
+from exacast.lab import configs, ospf, universal
 from exacast.lab.routers import ROUTERS
 from exacast.lab.routers.common import Router
 from exacast.lab.running import TOOLS, Lab, labs_dir, python
@@ -54,7 +54,7 @@ def derive_files(topology: Topology, engine: EngineChoice) -> Files:
         files[place / ospf.CONFIG] = ospf.config(topology, name)
         files[place / _IGP_SCRIPT] = _script(place, ospf.start())
         files[place / TOOLS / "vtysh"] = _tool(place, ROUTERS["frr"])
-    return files
+    return files | universal.files(topology, directory)
 
 
 def write(files: Files) -> None:
@@ -78,6 +78,10 @@ def start_igp(lab: Lab, node: str) -> subprocess.Popen[bytes]:
     return _spawn(
         lab, node, ["sh", lab.node_dir(node) / _IGP_SCRIPT], lab.node_dir(node) / ROUTER_LOG
     )
+
+
+def start_um(lab: Lab, topology: Topology, node: str) -> subprocess.Popen[bytes]:
+    return _spawn(lab, node, universal.command(lab, topology, node), _log_of(lab, node))
 
 
 def _spawn(lab: Lab, node: str, command: list[str | Path], log: Path) -> subprocess.Popen[bytes]:
@@ -106,6 +110,8 @@ def check_alive(lab: Lab, started: dict[str, subprocess.Popen[bytes]]) -> None:
 
 
 def _log_of(lab: Lab, node: str) -> Path:
+    if (of_um := lab.node_dir(node) / universal.LOG).exists():
+        return of_um
     return lab.node_dir(node) / (LOG if (lab.node_dir(node) / CONFIG).exists() else ROUTER_LOG)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import multiprocessing
 import os
 import shutil
 import signal
@@ -10,10 +11,10 @@ import sys
 import sysconfig
 import tempfile
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from exacast.lab import namespaces
 from frmd import control, paths
@@ -30,6 +31,8 @@ TOOLS = "bin"
 _RECORD_VERSION = 1
 _COMMAND_PATIENCE = 10.0
 _TOKEN_VARIABLE = "EXACAST_LAB_TOKEN"
+
+_Result = TypeVar("_Result")
 
 
 def labs_dir() -> Path:
@@ -117,6 +120,27 @@ class Lab:
         """Move this process into a node."""
         user = Path(f"/proc/{self.record.holder}/ns/user") if self.record.rootless else None
         namespaces.move_into(self.network(node), user)
+
+    def call(self, node: str, function: Callable[[], _Result]) -> _Result:
+        """In a process of its own, as there is no way back from a node."""
+        self.check(node)
+        ours, theirs = multiprocessing.Pipe(duplex=False)
+
+        def work() -> None:
+            self.enter(node)
+            theirs.send(function())
+
+        worker = multiprocessing.get_context("fork").Process(target=work)
+        worker.start()
+        theirs.close()
+        try:
+            result: _Result = ours.recv()
+        except EOFError:
+            raise Failure(f"that cannot be done on {node}") from None
+        finally:
+            ours.close()
+            worker.join()
+        return result
 
     def spawn(
         self, node: str, command: Sequence[str | Path], **options: Any

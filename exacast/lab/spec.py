@@ -3,7 +3,7 @@
 import graphlib
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -13,11 +13,22 @@ from exacast_bgp.settings import Relation
 from frmd.dataplane.settings import MAX_LANS
 from frmd.frm.settings import FrmTuning
 from masc.settings import MascTuning, Ranges
-from mcastlib.settings import AnyCase, Asn, Count, Duration, GroupList, Section, suggest
+from mcastlib.settings import (
+    AddressValue,
+    AnyCase,
+    Asn,
+    Count,
+    Duration,
+    GroupList,
+    Number,
+    Section,
+    suggest,
+)
 from migp.borders.settings import DomainTuning
 from migp.cm.settings import Capacity, CmTuning, RootTuning, TreeKind
 from migp.dcm.settings import Area, DcmTuning
 from migp.igmp.settings import IgmpSettings
+from umcast import sap
 
 _MAX_BORDERS = 254
 _MAX_ALL_LANS = 255
@@ -30,6 +41,12 @@ def _check_name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,31}", name):
         raise ValueError(f"{name!r} cannot be a name; use up to 32 letters, digits, '-' and '_'")
     return name
+
+
+def _check_names(key: str, named: Sequence[str], known: Sequence[str]) -> None:
+    for node in (node for node in named if node not in known or named.count(node) > 1):
+        hint = "it is listed twice" if node in known else suggest(node, known)
+        raise ValueError(f"{key}: {node!r} cannot be one; {hint}")
 
 
 def _name_alone(value: object) -> object:
@@ -92,6 +109,27 @@ class DomainCm(Section):
     """As in `[cm.gateway]`."""
 
 
+class LabUm(Section):
+    rendezvous: str
+    """The host that runs it."""
+    agents: Annotated[tuple[str, ...], Field(min_length=1)]
+    """The hosts that run one, as the user `nobody` if the lab is root's."""
+    routing: Annotated[Literal["shared", "source"], AnyCase] = "shared"
+    """`shared` or `source`."""
+    group: AddressValue | None = None
+    """The data group of every island, on port 5004; by default 239.1.1.1."""
+    scope: Annotated[Count, Field(ge=1, le=255)] = 32
+    """The agents' `--scope`."""
+    interval: Annotated[Number, Field(ge=0.1, le=20)] = 0.6
+    """The agents' `--interval`."""
+
+    @model_validator(mode="after")
+    def _can_be_carried(self) -> Self:
+        if objection := self.group and sap.objection(sap.Mapping(self.group.packed, (5004,))):
+            raise ValueError(f"group: {objection}")
+        return self
+
+
 class InnerRouter(Section):
     links: tuple[str, ...] = ()
     """The routers that it has a link to, named on either side. The border has the domain's name."""
@@ -120,6 +158,8 @@ class Domain(Section):
     """`exabgp`, or a stock router: `frr`, `bird`, `gobgp` or `openbgpd`."""
     multicast: bool = True
     """If false, the domain routes unicast only."""
+    nat: bool = False
+    """Its LANs are hidden behind its border's IPv4 address, by nftables. Only without multicast."""
     borders: _Seat = 1
     """Nodes `east`, `east-b2` and so on, up to 8, each linked to the others. Only with `exabgp`."""
     hosts: Annotated[Count, Field(ge=0, le=_HOSTS_PER_LAN)] = Field(
@@ -163,6 +203,8 @@ class Domain(Section):
             )
         if self.borders > 1 and self.bgp != "exabgp":
             raise ValueError('a lab builds several borders only with bgp = "exabgp"')
+        if self.nat and (self.multicast or self.borders > 1):
+            raise ValueError("nat: this needs one border, and multicast = false")
         is_plain = self.borders == 1 and self.bgp == "exabgp" and self.multicast
         if (self.routers or self.cm) and not is_plain:
             raise ValueError(
@@ -229,6 +271,7 @@ class LabSpec(Section):
     masc: LabMasc | None = None
     bgmp: BgmpTuning | None = None
     cm: LabCm = LabCm()
+    um: LabUm | None = None
     igmp: IgmpSettings = IgmpSettings()
     domain: DomainTuning = DomainTuning()
 
@@ -280,6 +323,7 @@ class LabSpec(Section):
             self._check_references(name, domain)
             self._check_routers(name, domain)
         self._check_cm()
+        self._check_um()
         for asn, times in Counter(domain.asn for domain in self.domains.values()).items():
             if times > 1:
                 sharing = " and ".join(n for n, domain in self.domains.items() if domain.asn == asn)
@@ -342,9 +386,24 @@ class LabSpec(Section):
                 if cm.topology == "ospf" and self.underlay == "ipv6":
                     raise ValueError(f"domains.{name}.cm.topology: OSPF needs IPv4 in the underlay")
         for key, named, known in lists:
-            for node in (node for node in named if node not in known or named.count(node) > 1):
-                hint = "it is listed twice" if node in known else suggest(node, known)
-                raise ValueError(f"{key}: {node!r} cannot be one; {hint}")
+            _check_names(key, named, known)
+
+    def _check_um(self) -> None:
+        if self.underlay == "ipv6" and (self.um or any(each.nat for each in self.domains.values())):
+            raise ValueError("underlay: um and nat need IPv4 in it")
+        hosts = {
+            f"{name}-h{number + 1}": domain
+            for own, domain in self.domains.items()
+            for name, count in {
+                own: domain.hosts,
+                **{n: r.hosts for n, r in domain.routers.items()},
+            }.items()
+            for number in range(count)
+        }
+        if self.um:
+            public = [host for host, domain in hosts.items() if not domain.nat]
+            _check_names("um.rendezvous", [self.um.rendezvous], public)
+            _check_names("um.agents", self.um.agents, [h for h in hosts if h != self.um.rendezvous])
 
     def _check_references(self, name: str, domain: Domain) -> None:
         for key, others in (("providers", domain.providers), ("peers", domain.peers)):

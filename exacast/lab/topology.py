@@ -70,6 +70,7 @@ class Border:
     asn: int
     forwarders: tuple[Address, ...]
     routing_node: str
+    nat: bool
     segments: list[Segment] = field(default_factory=list)
     sessions: list[Session] = field(default_factory=list)
     sidecar_link: Link | None = None
@@ -85,7 +86,7 @@ class Border:
     @property
     def prefixes(self) -> list[Prefix]:
         """All that BGP carries for it: the carriers, then its LANs in the same families."""
-        families = {address.version for address in self.forwarders}
+        families = {address.version for address in self.forwarders if not self.nat}
         lans = (n for segment in (*self.segments, *self.inner_segments) for n in segment.networks)
         routers = list(map(ip_network, self.inner_addresses))
         return (
@@ -208,7 +209,9 @@ class Topology:
             domain, node = domains[name], _border_name(name, seat)
             routing = f"{node}-router" if domain.multicast and domain.bgp != "exabgp" else node
             addresses = addressing.forwarders(number, self.spec.underlay_families)
-            self.borders[node] = Border(node, name, number, domain.asn, addresses, routing)
+            self.borders[node] = Border(
+                node, name, number, domain.asn, addresses, routing, domain.nat
+            )
 
     def _lay_lans(self) -> None:
         for name, domain in self.spec.domains.items():

@@ -17,6 +17,7 @@ Experiments:
     bgmp        path lengths on the trees of `routers`, the real router in each domain
     dcm         state and traffic in a domain of `areas`, the real router in each node
     cm          the cost of a join, from the plans of the real gateway
+    um          delay and load with one DM or several, among `hosts` that run the real agent
 
 Outputs:
     progress    bars

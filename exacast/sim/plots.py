@@ -19,7 +19,7 @@ _DASHES = ("-", "--", ":", "-.")
 
 def draw(name: str, report: Report, path: Path) -> None:
     painters = {"frm": (_frm, 3), "masc": (_masc, 1), "bgmp": (_bgmp, 1), "dcm": (_dcm, 1)}
-    painters |= {"cm": (_cm, 1)}
+    painters |= {"cm": (_cm, 1), "um": (_um, 2)}
     (painter, rows), columns = painters[name], 2
     figure = Figure(figsize=(columns * _PANEL[0], rows * _PANEL[1]), layout="constrained")
     figure.subplots(rows, columns)
@@ -139,3 +139,16 @@ def _cm(report: Report, panels: list[Axes]) -> str:
     for axes in panels:
         axes.set(xlabel="members before the join", xscale="log", ylim=(0, None))
     return "CM: the cost of a join in transit-stub networks"
+
+
+def _um(report: Report, panels: list[Axes]) -> str:
+    titles = {"penalty": "Mean delay over unicast's", "load": "Most tunnels at one DM"}
+    shown = itertools.product(titles, ("shared", "source"))
+    for figure, (axes, (what, routing)) in enumerate(zip(panels, shown, strict=True), 9):
+        for dms, label in (("one", "one DM"), ("several", "several DMs")):
+            key = f"{routing}_{dms}_{what}"
+            _line(axes, report["by_island_size"], "routers", key, label, marker=".")
+        title = f"{titles[what]}, {routing} trees (figure {figure})"
+        axes.set(xlabel="routers in an island", ylim=(0, 1.15 * axes.get_ylim()[1]))
+        axes.set_title(title, fontsize="medium")
+    return f"UM: {report['islands']} islands of {report['members']} members"

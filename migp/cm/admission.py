@@ -7,7 +7,7 @@ earlier result in the registry.
 
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from ipaddress import ip_address
 from typing import Protocol
@@ -51,7 +51,15 @@ class Builder(Protocol):
     def review(self, group: bytes, now: float) -> None:
         """Plan it anew, at once."""
 
+    def touch(self, groups: Iterable[bytes]) -> None:
+        """The same, soon."""
+
     def has_room_for(self, group: bytes) -> bool: ...
+
+    def has_read_tables(self) -> bool: ...
+
+    def may_carry_others(self, group: bytes) -> bool:
+        """Packets of an earlier group with this address may still come from other domains."""
 
     def is_settled(self, group: bytes) -> bool: ...
 
@@ -70,6 +78,7 @@ class _Application:
     began: float
     question: Claim | Enquiry | None = None
     granted: bytes | None = None
+    replaced: Ticket | None = None
 
 
 class Admission:
@@ -101,13 +110,15 @@ class Admission:
 
     def hear(self, forwarder: Peer, relayed: Relayed, now: float) -> None:
         if isinstance(request := relayed.request, Leave):
-            left = self._registry.dismiss(request.group, relayed.host)
+            left = self._held_by(forwarder, relayed, request.group)
+            if left:
+                self._registry.dismiss(request.group, relayed.host)
             self._builder.review(request.group, now)
             refusal: Refusal | None = None if left else "not_a_member"
             forwarder.send(
                 Verdict(id=request.id, host=relayed.host, group=request.group, refusal=refusal)
             )
-        else:
+        elif not request.rules.local or self._builder.has_read_tables():  # it will be repeated
             self._begin(forwarder, relayed, request, True, now)
 
     def presume(self, forwarder: Peer, lan: int, group: bytes, host: bytes, now: float) -> None:
@@ -156,9 +167,13 @@ class Admission:
 
     def conclude(self, now: float) -> None:
         """Tell the hosts whose trees stand."""
-        for application in list(self._pending.values()):
-            if application.granted and self._builder.is_settled(application.granted):
-                self._confirm(application, application.granted)
+        for name, application in list(self._pending.items()):
+            if (
+                name in self._pending
+                and application.granted
+                and self._builder.is_settled(application.granted)
+            ):
+                self._confirm(application, application.granted, now)
 
     def advance(self, now: float) -> Iterator[bytes]:
         """Yields the groups in which a host that was refused may be tried again."""
@@ -168,7 +183,7 @@ class Admission:
             if waited < PATIENCE and (heard or waited < self._settings.hold_time):
                 self._timers.start(application.name, now + self._settings.keepalive)
             elif application.granted:
-                self._confirm(application, application.granted, "its tree is not yet complete")
+                self._confirm(application, application.granted, now, "its tree is not yet complete")
             else:
                 self._refuse(application, "unreachable", now, "no root controller has answered")
         yield from (group for group, _ in self._retries.expire(now))
@@ -211,15 +226,23 @@ class Admission:
         """From the top down, as root controllers choose from the bottom up."""
         for each in (each for each in reversed(self._settings.pool) if each.version == family):
             for place in reversed(range(each.num_addresses)):
-                if each[place].packed not in self._registry.groups:
+                if self._is_free(each[place].packed):
                     return each[place].packed
         return None
+
+    def _is_free(self, address: bytes) -> bool:
+        return address not in self._registry.groups and not self._builder.may_carry_others(address)
+
+    def _held_by(self, forwarder: Peer, relayed: Relayed, group: bytes) -> bool:
+        """A link-local address is a host's only on its own LAN."""
+        held = self._registry.ticket(group, relayed.host)
+        return held is not None and (held.router, held.lan) == (forwarder.address, relayed.lan)
 
     def _create(self, application: _Application, address: bytes, now: float) -> None:
         join = application.join
         if not self._settings.in_pool(ip_address(address)):
             return self._refuse(application, "outside_pool", now, self._pool_in_words())
-        if address in self._registry.groups:
+        if address in self._registry.groups or (join.rules.local and not self._is_free(address)):
             return self._refuse(application, "address_in_use", now)
         definition = Definition(
             serial=self._random_bytes(16),
@@ -240,8 +263,7 @@ class Admission:
     def _check(self, application: _Application, address: bytes, now: float) -> None:
         join, relayed = application.join, application.relayed
         group = self._registry.groups.get(address)
-        held = self._registry.ticket(address, relayed.host)
-        again = held and (held.router, held.lan) == (application.forwarder.address, relayed.lan)
+        again = self._held_by(application.forwarder, relayed, address)
         is_open = (
             not group.definition.closed
             if group
@@ -295,23 +317,37 @@ class Admission:
         self.refusals.pop((address, host), None)
         # Whatever else is wrong with it, a host that only listens is not tried in every review.
         self._retries.start((address, host), now + self._settings.hold_time)
-        application.granted = address
-        self._builder.review(address, now)
-        outcome, bottleneck = self._builder.reservation(address, host)
-        if outcome.available is None or not application.spoken:
-            self._counters["admitted"] += 1
-            return None
-        registry.admit(before) if before else registry.dismiss(address, host)
-        self._builder.review(address, now)
-        detail = f"{bottleneck} has {rate_text(outcome.available)} available"
-        return self._refuse(application, "no_capacity", now, detail, available=outcome.available)
+        application.granted, application.replaced = address, before
+        if application.spoken:
+            self._builder.review(address, now)
+            self._refuse_if_short(application, address, now)
+        else:
+            self._builder.touch([address])
+        return None
 
-    def _confirm(self, application: _Application, group: bytes, detail: str = "") -> None:
+    def _refuse_if_short(self, application: _Application, group: bytes, now: float) -> bool:
         host = application.relayed.host
-        ticket, (outcome, _) = (
-            self._registry.ticket(group, host),
-            self._builder.reservation(group, host),
-        )
+        outcome, bottleneck = self._builder.reservation(group, host)
+        if outcome.available is None or not application.spoken:
+            return False
+        self._registry.dismiss(group, host)
+        if application.replaced:
+            self._registry.admit(application.replaced)
+        self._builder.review(group, now)
+        detail = f"{bottleneck} has {rate_text(outcome.available)} available"
+        self._refuse(application, "no_capacity", now, detail, available=outcome.available)
+        return True
+
+    def _confirm(
+        self, application: _Application, group: bytes, now: float, detail: str = ""
+    ) -> None:
+        """Only now is it known where a group from another domain enters."""
+        if self._refuse_if_short(application, group, now):
+            return
+        self._counters["admitted"] += 1
+        host = application.relayed.host
+        ticket = self._registry.ticket(group, host)
+        outcome, _ = self._builder.reservation(group, host)
         self._end(
             application,
             Verdict(
@@ -351,7 +387,7 @@ class Admission:
             self._remember(join.group, host, refusal)
         if join.group and not application.spoken:
             self._retries.start((join.group, host), now + self._settings.hold_time)
-            self._builder.review(join.group, now)
+            self._builder.touch([join.group])
 
     def _end(self, application: _Application, verdict: Verdict) -> None:
         del self._pending[application.name]

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from ipaddress import ip_address
 
-from mcastlib.addresses import text
+from mcastlib.addresses import ANY_SOURCE, text
 from mcastlib.forwarding import OUTSIDE
-from mcastlib.timers import Timers
+from mcastlib.timers import NEVER, Timers
 from migp.cm.admission import Admission
 from migp.cm.messages import (
     NO_GROUP,
@@ -23,18 +23,18 @@ from migp.cm.network import Network, Topology
 from migp.cm.peer import Peer
 from migp.cm.plans import Demand, Trees
 from migp.cm.programmer import Programmer
-from migp.cm.registry import Registry, covers
+from migp.cm.registry import Registry, sender_of
 from migp.cm.reservations import Outcome, Reservations
 from migp.cm.settings import CmSettings, GatewaySettings
 from migp.cm.trees import Tree
 from migp.cm.uplink import Uplink
 
-MOST_SENDERS = 1024
+MOST_SENDERS = 256
 GROUPS_AT_ONCE = 64
 
 COUNTERS = {
     "too_many_groups": "a group that got no tree, at max_groups",
-    "too_many_sources": f"a sender that got no row, as its group has {MOST_SENDERS}",
+    "too_many_sources": f"a sender that got no row, at {MOST_SENDERS} of its kind in its group",
     "displaced": "a group that has ended, as another domain has created it at the same time",
 }
 
@@ -67,6 +67,8 @@ class Controller:
         self._forwarders = forwarders
         self._counters = counters
         self._stale: dict[bytes, None] = dict.fromkeys(self.registry.groups)
+        self._learns_until = now + settings.grace
+        """Until then we may lack what the gateway before us knew."""
         self._crowded_out: set[bytes] = set()
         self._impatient: Timers[bytes] = Timers()
         self._done_waiting: set[bytes] = set()
@@ -75,7 +77,7 @@ class Controller:
     @property
     def deadline(self) -> float:
         parts = self.registry.unused, self.programmer, self.admission, self._impatient
-        return 0 if self._stale else min(part.deadline for part in parts)
+        return 0 if self._stale else min(self._learns_until, *(part.deadline for part in parts))
 
     def touch(self, groups: Iterable[bytes]) -> None:
         self._stale |= dict.fromkeys(filter(None, groups))
@@ -110,12 +112,15 @@ class Controller:
     def root_changed(self, root: Peer, now: float) -> None:
         if self.uplink.reconsider(now):
             self.admission.ask_again()
-        self.touch(root.heard)
+        self.touch([*root.heard, *self.registry.groups])
         before = self.tunnel_end
         self._choose_tunnel_end()
         self.touch(self.trees if self.tunnel_end != before else ())
 
     def advance(self, now: float) -> None:
+        if now >= self._learns_until:
+            self._learns_until = NEVER
+            self.touch([*self.registry.groups, *self.registry.tickets])
         for group, host in list(self.registry.unused.expire(now)):
             self.registry.dismiss(group, host)
             self.touch([group])
@@ -142,6 +147,12 @@ class Controller:
 
     def has_room_for(self, group: bytes) -> bool:
         return group in self.trees or len(self.trees) < self._tuning.max_groups
+
+    def has_read_tables(self) -> bool:
+        return all(self.programmer.images.values())
+
+    def may_carry_others(self, group: bytes) -> bool:
+        return bool(self.uplink.ends(group)) or self.programmer.has_lingering_tunnels(group)
 
     def is_settled(self, group: bytes) -> bool:
         is_made = group in self.programmer.made or group not in self.trees
@@ -175,9 +186,18 @@ class Controller:
     def _plan(self, group: bytes, demand: Demand, now: float) -> None:
         trees = self.trees.setdefault(group, Trees(group, self._settings.tunnel_port))
         trees.update(self.network, demand)
-        tickets = self.registry.tickets.get(group, {}).values()
+        # After a take-over, those that held their rates get them first.
+        is_learning = self._learns_until < NEVER
+        tickets = [
+            t
+            for t in self.registry.tickets.get(group, {}).values()
+            if not (t.short and is_learning)
+        ]
         if self.reservations.update(group, self.network, trees, tickets):
             self.touch(each for each in self.reservations.short() if each != group)
+        if not is_learning:
+            outcomes = self.reservations.outcomes.get(group, {})
+            self.registry.mark_short(group, {host for host, o in outcomes.items() if o.bottleneck})
         self.reservations.add_to(plan := trees.plan(), group)
         self.programmer.set_plan(group, plan, group not in self._impatient)
         self.settle([group], now)
@@ -200,27 +220,28 @@ class Controller:
         for ticket in registry.tickets.get(group, {}).values():
             if ticket.router in self.network.ports:
                 demand.lans[ticket.router, ticket.lan] = None
-        senders: list[tuple[bytes, Sender]] = []
+        guests = registry.guests(group)
         for peer, record in self._reports(group):
-            router, seat = peer.address, (peer.address, record.lan)
-            if isinstance(record, Listeners):
-                if is_free or registry.may_listen(group, router, record.lan):
-                    demand.lans[seat] = record.interest
-                else:
-                    strangers += [(peer, record.lan, host) for host in record.hosts or [router]]
-            elif len(demand.senders) + len(demand.barred) >= MOST_SENDERS:
-                self._counters["too_many_sources"] += 1
-            elif is_free or registry.may_send(router, record):
-                demand.senders[record.source] = seat
-                senders.append((router, record))
-            else:
-                strangers.append((peer, record.lan, record.source))
-                if self.admission.has_refused(group, record.source):
-                    demand.barred[record.source] = seat
+            seat = peer.address, record.lan
+            if isinstance(record, Sender):
+                is_guest = is_free or guests.may_send(seat, record.source)
+                rows = demand.senders if is_guest else demand.barred
+                if len(rows) >= MOST_SENDERS:
+                    self._counters["too_many_sources"] += 1
+                    continue
+                if is_guest or self.admission.has_refused(group, record.source):
+                    rows[record.source] = seat
+                strangers += [] if is_guest else [(peer, record.lan, record.source)]
+            elif is_free or guests.may_listen(seat):
+                demand.lans[seat] = record.interest
+            else:  # a report need not name its host, and can then find only an open group
+                strangers += [(peer, record.lan, h) for h in record.hosts or [bytes(len(group))]]
+        sending = {(seat, each) for s, seat in demand.senders.items() for each in (s, ANY_SOURCE)}
 
         def in_use(ticket: Ticket) -> bool:
-            listens = demand.lans.get((ticket.router, ticket.lan)) is not None
-            return listens or any(covers(ticket, *each) for each in senders)
+            return (
+                bool(demand.lans.get((ticket.router, ticket.lan))) or sender_of(ticket) in sending
+            )
 
         registry.watch(group, in_use, now)
         return demand
@@ -236,11 +257,14 @@ class Controller:
         """A group has one way out of the domain, or none."""
         registry, address, ends = self.registry, ip_address(group), self.uplink.ends(group)
         known = registry.groups.get(group)
-        kept_for_others = known and known.rules and (ends or group in registry.standing)
-        if known and not (demand.has_hosts or group in registry.tickets or kept_for_others):
+        is_local = bool(known and known.rules and known.rules.local)
+        serving = self.uplink.serving
+        in_doubt = self._learns_until < NEVER or not (serving and serving.synced)
+        others_may_be_on_it = ends or (self.uplink.roots and in_doubt and not is_local)
+        is_kept = known and known.rules and (others_may_be_on_it or group in registry.standing)
+        if known and not (demand.has_hosts or group in registry.tickets or is_kept):
             registry.end(group)
             known = None
-        is_local = bool(known and known.rules and known.rules.local)
         if self._settings.in_pool(address):
             by_roots = bool(self.uplink.roots) and not is_local
             by_border = not by_roots and known and not (is_local or known.definition.closed)

@@ -64,6 +64,8 @@ class Gateway:
         if role is Role.GATEWAY:
             juniors = (each for each in self.standby.peers if each not in self.standby.seniors)
             return next((each for each in juniors if each.address == address), None)
+        if role is not Role.FORWARDER:
+            return None
         if address not in self.forwarders and len(self.forwarders) < MAX_FORWARDERS:
             peer = Peer(Role.FORWARDER, address, asn, RECORDS_OF_A_FORWARDER, self._counters)
             self.forwarders[address] = peer

@@ -264,6 +264,8 @@ class Ticket(_Record):
     lan: Index
     creator: bool = False
     rate: Bits = 0
+    short: bool = False
+    """Its rate no longer fits."""
 
     @property
     def key(self) -> Hashable:
@@ -346,6 +348,8 @@ class Layout(_Record):
     serial: Token = b""
     tunnels: Annotated[tuple[tuple[Asn, Asn], ...], Field(max_length=MOST_DOMAINS)] = ()
     ready: bool = False
+    blind: bool = False
+    """Its publisher does not hear all these domains' gateways."""
 
 
 class Mark(_Model):

@@ -8,6 +8,7 @@ from mcastlib.addresses import ANY_SOURCE
 from mcastlib.forwarding import DISCARD, OUTSIDE, Endpoint
 from mcastlib.interest import Interest, union
 from migp.cm.network import Network
+from migp.cm.registry import Seat
 from migp.cm.tables import Cell, Column
 from migp.cm.trees import Tree
 
@@ -15,8 +16,6 @@ Item = int | Endpoint
 """A port, with a tunnel given by its far end. In the columns that hold a number, that number."""
 Cells = dict[Cell, frozenset[Item]]
 Plan = dict[bytes, Cells]
-Seat = tuple[bytes, int]
-"""A forwarder, and one of its interfaces."""
 
 
 @dataclass(slots=True)

@@ -61,7 +61,11 @@ class _Image:
                 write[cell] = self._value(cell, self._sent[cell], write)
         return write or self._unused_tunnels()
 
+    def is_writing(self, group: bytes) -> bool:
+        return any(cell.group == group for cell in self._sent)
+
     def written(self) -> set[bytes]:
+        """Returns the groups that have reached their targets."""
         for cell, items in self._sent.items():
             cells = self.cells.setdefault(cell.group, {})
             self._uses.subtract(cells.pop(cell, ()))
@@ -71,7 +75,10 @@ class _Image:
             elif not cells:
                 del self.cells[cell.group]
         self._uses = +self._uses
-        return {cell.group for cell in self._sent}
+        groups, self._sent = {cell.group for cell in self._sent}, {}
+        return {
+            group for group in groups if self.cells.get(group, {}) == self.targets.get(group, {})
+        }
 
     def _value(
         self, cell: Cell, items: frozenset[Item], write: dict[Cell, Value | None]
@@ -134,10 +141,10 @@ class Programmer:
         return {*image.cells, *(group for group, plan in self._plans.items() if router in plan)}
 
     def written(self, router: bytes) -> set[bytes]:
-        groups = image.written() if (image := self.images.get(router)) else set()
-        for group in groups:
-            self._holders[group].add(router)
-        return groups
+        return image.written() if (image := self.images.get(router)) else set()
+
+    def has_lingering_tunnels(self, group: bytes) -> bool:
+        return any(isinstance(item, Endpoint) for _, _, item in self._going.get(group, ()))
 
     def due(self, now: float) -> Iterable[bytes]:
         return self._timers.expire(now)
@@ -177,7 +184,7 @@ class Programmer:
             # Even if it is what we hold: a write may be on its way.
             image.targets[group] = {cell: items for cell, items in target.items() if items}
             self.stirred.add(router)
-            if held or target:
+            if held or target or image.is_writing(group):
                 self._holders[group].add(router)
         if still_going:
             self._going[group] = still_going

@@ -1,17 +1,43 @@
 """The groups that were created, and the hosts that were admitted. A backup holds a copy."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from ipaddress import ip_address
 
 from mcastlib import keys
-from mcastlib.addresses import is_link_local
+from mcastlib.addresses import ANY_SOURCE, is_link_local
 from mcastlib.timers import Timers
 from migp.cm import passwords
-from migp.cm.messages import Definition, Group, Record, Refusal, Rules, Sender, Ticket
+from migp.cm.messages import Definition, Group, Record, Refusal, Rules, Ticket
 from migp.cm.settings import CmSettings, GatewaySettings, StandingGroup
 
 _SHARE_OF_A_LAN = 16
+
+
+Seat = tuple[bytes, int]
+"""A forwarder, and one of its interfaces."""
+
+
+class Guests:
+    """Who is admitted to one group of the pool."""
+
+    def __init__(self, is_open: bool, tickets: Collection[Ticket]) -> None:
+        self._is_open = is_open
+        self._lans = {(each.router, each.lan) for each in tickets}
+        self._senders = set(map(sender_of, tickets))
+
+    def may_listen(self, lan: Seat) -> bool:
+        """A LAN is admitted with any of its hosts."""
+        return self._is_open or lan in self._lans
+
+    def may_send(self, lan: Seat, source: bytes) -> bool:
+        return self._is_open or not self._senders.isdisjoint([(lan, source), (lan, ANY_SOURCE)])
+
+
+def sender_of(ticket: Ticket) -> tuple[Seat, bytes]:
+    """One that has asked from an address that cannot be a source may send from any on its LAN."""
+    is_source = len(ticket.host) == len(ticket.group) and not is_link_local(ticket.host)
+    return (ticket.router, ticket.lan), ticket.host if is_source else ANY_SOURCE
 
 
 class Registry:
@@ -59,14 +85,14 @@ class Registry:
             elif (group, host) not in self.unused:
                 self.unused.start((group, host), now + self._limits.join_lifetime)
 
-    def may_listen(self, group: bytes, router: bytes, lan: int) -> bool:
-        """Of a group in the pool, like the next. A LAN is admitted with any of its hosts."""
-        tickets = self.tickets.get(group, {}).values()
-        return self._is_open(group) or any((t.router, t.lan) == (router, lan) for t in tickets)
+    def guests(self, group: bytes) -> Guests:
+        is_open = group in self.groups and not self.groups[group].definition.closed
+        return Guests(is_open, self.tickets.get(group, {}).values())
 
-    def may_send(self, router: bytes, sender: Sender) -> bool:
-        tickets = self.tickets.get(sender.group, {}).values()
-        return self._is_open(sender.group) or any(covers(t, router, sender) for t in tickets)
+    def mark_short(self, group: bytes, hosts: Collection[bytes]) -> None:
+        for host, ticket in (tickets := self.tickets.get(group, {})).items():
+            if ticket.short != (host in hosts):
+                tickets[host] = ticket.model_copy(update={"short": host in hosts})
 
     def records(self, group: bytes) -> Iterator[Record]:
         yield from filter(None, [self.groups.get(group)])
@@ -84,20 +110,10 @@ class Registry:
             if isinstance(each, Ticket) and not self.ticket(each.group, each.host):
                 self.admit(each)
 
-    def _is_open(self, group: bytes) -> bool:
-        return group in self.groups and not self.groups[group].definition.closed
-
-
-def covers(ticket: Ticket, router: bytes, sender: Sender) -> bool:
-    """A host may ask from one address and send from another, if the first could not be a source."""
-    unlike = len(ticket.host) != len(sender.source) or is_link_local(ticket.host)
-    return (ticket.router, ticket.lan) == (router, sender.lan) and (
-        unlike or ticket.host == sender.source
-    )
-
 
 def judge(rules: Rules, group: bytes, host: bytes, nonce: bytes, proof: bytes) -> Refusal | None:
-    if not rules.closed or any(ip_address(host) in each for each in rules.allow):
+    is_listed = any(host) and any(ip_address(host) in each for each in rules.allow)
+    if is_listed or not rules.closed:
         return None
     if not rules.verifier:
         return "not_on_list"

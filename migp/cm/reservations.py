@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from migp.cm.messages import Ticket
 from migp.cm.network import Network
-from migp.cm.plans import Plan, Seat, Trees
+from migp.cm.plans import Plan, Trees
+from migp.cm.registry import Seat
 from migp.cm.tables import Cell, Column
 
 

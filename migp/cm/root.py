@@ -80,7 +80,7 @@ class Root:
         self._ordered: dict[bytes, set[int]] = {}
         self._held: dict[int, dict[str, _Held]] = {asn: {} for asn in self.domains}
         self._offers: dict[int, dict[str, bytes]] = {asn: {} for asn in self.domains}
-        self._offered: set[bytes] = set()
+        self._offered: dict[bytes, tuple[int, str]] = {}
         self._offers_end: Timers[tuple[int, str]] = Timers()
         self._timers: Timers[bytes] = Timers()
         self._starts = now + settings.hold_time
@@ -149,7 +149,8 @@ class Root:
         for peer in (peer for peer in self.peers if now >= peer.expires):
             self._touch([*peer.forget(), *self.backbones])
         for asn, name in self._offers_end.expire(now):
-            self._offered.discard(self._offers[asn].pop(name))
+            if self._offered.get(group := self._offers[asn].pop(name)) == (asn, name):
+                del self._offered[group]
         self._touch(self._timers.expire(now))
         if self.started:
             for _ in range(min(GROUPS_AT_ONCE, len(self._stale))):
@@ -171,8 +172,10 @@ class Root:
 
     def definition(self, group: bytes) -> Definition | None:
         """Of two for one address, one that has a tree wins; then the larger, or the lower AS's."""
-        domains = {(m.definition, m.asn) for m in self.memberships(group) if m.definition}
-        sizes = Counter(definition for definition, _ in domains)
+        told = [(m.definition, m.asn) for m in self.memberships(group) if m.definition]
+        # A creator that has changed its group's rules has the last word on them.
+        current = {asn: definition for definition, asn in told if definition.creator == asn}
+        sizes = Counter(current.get(each.creator, each) for each, _ in set(told))
         in_force = {each.serial for each in self._layouts(group)}
         ours = self.backbones[group].serial if group in self.backbones else None
         return min(
@@ -252,11 +255,11 @@ class Root:
         if claim.group and not self._settings.in_pool(ip_address(claim.group)):
             return claim.group, "outside_pool"
         choices = [claim.group] if claim.group else self._our_addresses(claim.family)
-        taken = self._offered | self.groups
+        taken = self._offered.keys() | self.groups
         if (group := next((each for each in choices if each not in taken), None)) is None:
             return claim.group, "address_in_use" if claim.group else "pool_exhausted"
         self._offers[asn][claim.id] = group
-        self._offered.add(group)
+        self._offered[group] = asn, claim.id
         self._offers_end.start((asn, claim.id), now + _OFFER_LIFETIME)
         return group, None
 
@@ -271,17 +274,26 @@ class Root:
     def _review(self, group: bytes, now: float) -> None:
         del self._stale[group]
         definition, served = self.definition(group), self._served(group)
-        serial = definition.serial if definition else b""
+        serial = _serial(definition)
         everyone = list(self.memberships(group))
-        members = list(dict.fromkeys(m.asn for m in everyone if m.definition == definition))
+        members = list(dict.fromkeys(m.asn for m in everyone if _serial(m.definition) == serial))
+        is_blind = not all(self.domains[asn].up for asn in members)
+        if served:
+            self._offered.pop(group, None)
         was_ours = group in self.backbones
         orders: dict[int, Order] = {}
         records: list[Record] = [*served]
-        if backbone := self._take_charge(group, serial, bool(served), members):
+        if backbone := self._take_charge(group, serial, bool(served), members, is_blind):
             orders = self._steer(group, backbone, members, now)
             tunnels = tuple(sorted(backbone.tree.edges))
             records.append(
-                Layout(group=group, serial=serial, tunnels=tunnels, ready=backbone.ready)
+                Layout(
+                    group=group,
+                    serial=serial,
+                    tunnels=tunnels,
+                    ready=backbone.ready,
+                    blind=is_blind,
+                )
             )
             if not backbone.tree:
                 del self.backbones[group]
@@ -297,22 +309,28 @@ class Root:
         # Only the creation of a lazy group can wait, and what we are ourselves responsible for.
         is_lazy = definition is not None and not definition.urgent
         alone = backbone is not None and not self._layouts(group)
-        self._urgent |= any(news) and bool(served) and not (alone and (is_lazy or was_ours))
+        can_wait = alone and (is_lazy or was_ours) and not is_blind
+        self._urgent |= any(news) and bool(served) and not can_wait
 
     def _take_charge(
-        self, group: bytes, serial: bytes, serves: bool, members: list[int]
+        self, group: bytes, serial: bytes, serves: bool, members: list[int], is_blind: bool
     ) -> Backbone | None:
-        """Of two that are responsible, the later in the list stops once the other's tree stands."""
+        """Of two that are responsible, the worse stops once the other's tree stands.
+
+        One that hears all the group's gateways is better, and else the earlier in the list.
+        """
         theirs = {p: layout for p in self.replicas for layout in p.all(Layout, group)}
         theirs = {peer: layout for peer, layout in theirs.items() if layout.serial == serial}
         ours = self.backbones.pop(group, None)
         if ours and members and ours.serial != serial:
             ours = None
-        for layout in (theirs[peer] for peer in self._seniors if peer.up and peer in theirs):
+        live = {peer: layout for peer, layout in theirs.items() if peer.up}
+        for peer, layout in live.items():
             spanned = {asn for tunnel in layout.tunnels for asn in tunnel}
-            if layout.ready and (len(members) < 2 or spanned.issuperset(members)):
+            stands = layout.ready and (len(members) < 2 or spanned.issuperset(members))
+            if stands and (layout.blind, peer not in self._seniors) < (is_blind, True):
                 ours = None
-        if ours is None and serves and members and not any(peer.up for peer in theirs):
+        if ours is None and serves and members and all(e.blind > is_blind for e in live.values()):
             inherited = next((layout.tunnels for layout in theirs.values()), ())
             known = [(a, b) for a, b in inherited if a != b and {a, b} <= self.domains.keys()]
             ours = Backbone(self._distance, serial, known)
@@ -350,3 +368,7 @@ class Root:
         peer = self.domains[asn]
         built = peer.one(Built, group)
         return not peer.up or set(self._ends(others)) <= set(built.ends if built else ())
+
+
+def _serial(definition: Definition | None) -> bytes:
+    return definition.serial if definition else b""

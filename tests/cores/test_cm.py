@@ -1,16 +1,19 @@
 """CM's three roles together, in memory."""
 
+import itertools
+
 import pytest
 
 from mcastlib.addresses import text
-from mcastlib.interest import Interest
+from mcastlib.interest import EVERYTHING, Interest
 from migp.cm import passwords
+from migp.cm.channel import Role
 from migp.cm.forwarder import SENDER_IDLE
-from migp.cm.messages import Layout, Mark, Membership, Rules
+from migp.cm.messages import Layout, Leave, Mark, Membership, Relayed, Rules
 from migp.cm.network import Topology
 from migp.cm.settings import Link
 from tests.support.build import packed
-from tests.support.central import HOLD, OPEN, RING, ROOTS, World, gateway, host, router
+from tests.support.central import HOLD, LAN, OPEN, RING, ROOTS, World, gateway, host, router
 from tests.support.labs import thorough
 
 FIRST, SECOND = map(packed, ROOTS)
@@ -328,3 +331,117 @@ def test_limits_refuse_and_make_room_again():
     assert set(world.controller(1).trees) == set(groups[1:])
     refusals = [world.ask(router(1, 2), groups[1], number=n).refusal for n in range(3)]
     assert refusals == [None, None, "at_limit"]
+
+
+def closed(world, at, allow="10.0.0.0/8", **fields):
+    return world.ask(at, creator=True, urgent=True, rules=Rules(allow=[allow]), **fields).group
+
+
+def test_a_crowd_of_refused_senders_harms_neither_the_gateway_nor_an_admitted_one():
+    world = World(1)
+    group = closed(world, router(1, 5), allow="10.1.105.0/24")
+    members = listening(world, group, router(1, 5))
+    for at, number in itertools.product((1, 2), range(1, 200)):
+        world.send(router(1, at), group, b"refused", number)
+    world.run(2)
+    world.kill(gateway(1))
+    assert world.ask(router(1, 5), group, number=10).refusal is None
+    world.send(router(1, 5), group, b"admitted", 10)
+    world.run(2)
+    assert world.controller(1).trees[group].demand.senders.keys() == {host(members[0], 10)}
+    assert world.received[members[0]] == {}
+
+
+def test_a_take_over_keeps_a_group_whose_members_are_all_elsewhere():
+    world = World(2)
+    group = closed(world, router(1, 1))
+    listening(world, group, router(2, 2))
+    world.ask(router(1, 1), group, leave=True)
+    world.kill(gateway(1))
+    world.run(20)
+    assert world.ask(router(2, 3), group).refusal is None
+
+
+def test_a_local_group_cannot_take_over_the_tunnels_of_a_closed_one():
+    world, at = World(2), router(2, 1)
+    group = closed(world, router(1, 1), allow=text(host(at)))
+    world.ask(at, group)
+    world.stream(router(1, 1), group, 10)
+    world.ask(at, group, leave=True)
+    world.cores[at].set_listeners(group, {LAN: EVERYTHING})
+    while world.ask(at, group, number=10, creator=True, rules=Rules(local=True)).refusal:
+        assert world.now < 30
+    world.run(3)
+    assert world.received[at] == {}
+
+
+def test_a_report_that_names_no_host_opens_no_closed_group():
+    world, at = World(1), router(1, 2)
+    for group, expected in (
+        (closed(world, router(1, 1), "0.0.0.0/0"), 0),
+        (world.ask(router(1, 1), creator=True).group, 25),
+    ):
+        world.cores[at].set_listeners(group, {LAN: EVERYTHING})
+        world.listen(at, OPEN, None)
+        world.run(1)
+        world.stream(router(1, 1), group, 1)
+        world.run(2)
+        assert len(world.received[at]) == expected
+
+
+def test_a_reservation_for_a_group_from_another_domain_is_checked_from_where_it_enters():
+    world = World(2, capacity=10**7)
+    groups = [closed(world, router(1, 1), rate=6 * 10**6) for _ in range(2)]
+    assert [world.ask(router(2, 5), group).available for group in groups] == [None, 2 * 10**6]
+
+
+def test_after_a_take_over_a_rate_stays_with_its_holder():
+    world, rules = World(1, capacity=10**7), Rules(local=True)
+    short, holder = (
+        world.ask(router(1, n), creator=True, rules=rules, rate=6 * 10**6).group for n in (5, 4)
+    )
+    for group in (short, holder):
+        assert world.ask(router(1, 5), group, number=10).refusal is None
+    world.stream(router(1, 4), short, 20)
+    world.run(2)
+    world.kill(gateway(1))
+    world.run(10)
+    assert world.controller(1).reservations.short() == [short]
+
+
+def test_new_rules_of_a_standing_group_take_effect_in_other_domains():
+    group, far = packed("239.193.0.7"), (router(2, 2), router(2, 3))
+    world = World(2)
+    for allowed in ("10.2.0.0/16", text(host(far[0]))):
+        world.kill(gateway(1))
+        world.kill(gateway(1, 2))
+        world.start(gateway(1), groups=[{"group": text(group), "allow": [allowed, "10.1.0.0/16"]}])
+        world.start(gateway(1, 2))
+        listening(world, group, *far)
+        world.run(15)
+    sent = world.stream(router(1, 1), group, 1)
+    world.run(3)
+    assert [world.received[at] for at in far] == [sent, {}]
+
+
+def test_a_root_controller_that_cannot_hear_a_domain_yields_its_groups():
+    world = World(3)
+    members = listening(world, OPEN, router(1, 2), router(3, 2))
+    sent = world.stream(router(1, 1), OPEN, 20)
+    world.partition(FIRST, gateway(3))
+    world.run(21)
+    assert OPEN in world.cores[SECOND].backbones
+    assert_whole(world, sent, members)
+
+
+def test_only_its_own_lan_ends_an_admission_and_the_address_is_then_free():
+    world, at = World(1), router(1, 1)
+    group = closed(world, at)
+    stranger = Relayed(host=host(at), lan=LAN, request=Leave(id="x", group=group))
+    world.cores[router(1, 2)].relay(stranger)
+    world.listen(router(1, 2), OPEN, None)
+    world.run(1)
+    assert world.ask(at, group, leave=True).refusal is None
+    world.run(3 * HOLD)
+    assert world.ask(at, group, creator=True).refusal is None
+    assert world.cores[gateway(1)].caller(Role.ROOT, FIRST, 1) is None

@@ -13,6 +13,7 @@ RUNS = {
     "bgmp --ases 40 --trials 2": {"stretch"},
     "dcm --groups 50": {"largest_table", "pim_largest_table", "pim_backbone_table", "joins"},
     "cm --routers 300 --trials 1": {"by_size"},
+    "um --ases 50 --islands 3 --members 4 --trials 1": {"by_island_size", "missed", "duplicates"},
 }
 
 

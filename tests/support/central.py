@@ -77,7 +77,7 @@ class World:
         self._dial()
         self.run(3 * HOLD + 1)
 
-    def start(self, address):
+    def start(self, address, **gateway_keys):
         asn, counters = address[1], self.counters[address]
         keys = {"address": text(address), "password": "x" * 8, "pool": [POOL], "hold_time": HOLD}
         keys["gateways"] = [text(gateway(asn, n)) for n in (1, 2)]
@@ -89,7 +89,7 @@ class World:
                 "open_groups": ["239.1.0.0/16"],
                 "roots": {"addresses": ROOTS[:: 1 if asn % 2 else -1], "password": "x" * 8},
             }
-            settings = CmSettings(**keys, gateway=own | self._gateway_keys)
+            settings = CmSettings(**keys, gateway=own | self._gateway_keys | gateway_keys)
             self.cores[address] = Gateway(asn, settings, self.random.randbytes, counters, self.now)
         else:
             self._start_forwarder(address, CmSettings(**keys, forwarder={}))

@@ -78,7 +78,7 @@ def lab_up(description, engine="auto", **more):
     spec = LabSpec(**table | more | {"name": f"test-{os.getpid()}-{next(_numbers)}"})
     with lifecycle.running(spec, engine) as lab:
         yield Bed(lab, engine)
-        for log in lab.directory.glob(f"*/{nodes.LOG}"):
+        for log in lab.directory.glob("*/*.log"):
             assert "Traceback" not in log.read_text(), log.read_text()
 
 
