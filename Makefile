@@ -38,6 +38,8 @@ bench: system-packages $(VENV)/.installed-dev
 	$(BIN)/python -m bench.bgmp_joins
 	$(BIN)/python -m bench.dcm_groups
 	$(BIN)/python -m bench.dcm_takeover
+	$(BIN)/python -m bench.cm_failover
+	$(BIN)/python -m bench.um_failover
 	$(BIN)/python -m bench.flood
 	$(BIN)/python -m bench.takeover
 	$(BIN)/python -m bench.lease_crashes

@@ -17,6 +17,7 @@ pytest.register_assert_rewrite("tests.support")
 _LONGEST = (
     "docker",
     "cm",
+    "um",
     "masc",
     "routers",
     "borders",

@@ -48,7 +48,9 @@ COUNTERS = {
     "bad_port": "a packet for port 0, or for the agents' own",
 }
 
-_NEWS_PAUSE = 0.02
+_NEWS_PAUSE = 0.03
+"""Changes of routes come in bursts."""
+_BATCH = 0.005
 _REGISTERS = 2
 """Intervals between two calls to the rendezvous."""
 
@@ -145,10 +147,11 @@ class Agent:
             case Presence():
                 self.island.hear(agent, message, 0, now)
             case Routes() if agent in self.island.siblings:
-                self.router.hear(agent, message)
+                self._hear_routes(agent, message, now)
+                return
             case _:
                 self._counters["stray"] += 1
-        self.deadline = now
+        self.deadline = min(self.deadline, now + _BATCH)
 
     def from_tunnel(self, agent: int, at: Endpoint, message: Message, now: float) -> None:
         if isinstance(message, Data):
@@ -167,10 +170,11 @@ class Agent:
                 if sighting := self.links.hear(agent, at, message, now):
                     self.overlay.sighted(sighting, now)
             case Routes() if message.to == self.id and self.links.find(agent, at):
-                self.router.hear(agent, message)
+                self._hear_routes(agent, message, now)
+                return
             case _:
                 self._counters["unknown_sender" if isinstance(message, Routes) else "stray"] += 1
-        self.deadline = now
+        self.deadline = min(self.deadline, now + _BATCH)
 
     def advance(self, now: float) -> None:
         island, links, options = self.island, self.links, self.options
@@ -263,6 +267,7 @@ class Agent:
             options.scope,
             island.number,
             island.term,
+            mesh_links=len(self.overlay.mesh),
             quitting=island.state is State.QUITTING,
             head=island.is_head,
             leaf=island.leaf,
@@ -311,6 +316,10 @@ class Agent:
         if not island.head:
             island.by_source = directory.by_source
         self.overlay.suggest(directory.contacts, now)
+
+    def _hear_routes(self, agent: int, routes: Routes, now: float) -> None:
+        if self.router.hear(agent, routes):
+            self.deadline = min(self.deadline, now + _NEWS_PAUSE)
 
     def _tell_callers(self) -> None:
         news = self.overlay.path, self.island.state

@@ -35,7 +35,7 @@ class Sibling(NamedTuple):
 
 def is_much_nearer(rtt: float, than: float) -> bool:
     """The hysteresis of every choice that is made by round-trip time."""
-    return rtt < 0.75 * than - 0.002
+    return rtt < 0.9 * than - 0.002
 
 
 class Island:

@@ -56,6 +56,8 @@ class Assertion(NamedTuple):
     """Rises with each change of Head."""
     rtt: int = 0
     """The Head's to its parent, in microseconds."""
+    mesh_links: int = 0
+    """Those that it has added."""
     quitting: bool = False
     head: bool = False
     leaf: bool = False
@@ -240,7 +242,11 @@ def encode(m: Message) -> bytes:
             return _DATA.pack(8, m.id, m.origin, m.port, m.hop_limit) + m.payload
         case Assertion():
             parts = [b"\1", _endpoint(m.at), _interval(m.interval)]
-            parts += [struct.pack("!BBBIII", m.priority, m.ttl, m.scope, m.island, m.term, m.rtt)]
+            parts += [
+                struct.pack(
+                    "!BBBIIIB", m.priority, m.ttl, m.scope, m.island, m.term, m.rtt, m.mesh_links
+                )
+            ]
             parts += [_flags(m.quitting, m.head, m.leaf, m.by_source), _path(m.path)]
             parts += [_contacts(filter(None, [m.parent])), _contacts(m.contacts)]
         case Presence():
@@ -278,7 +284,7 @@ def decode(data: bytes) -> Message:
     fields: list[Any]
     match data[:1]:
         case b"\1":
-            fields = [read.endpoint(), read.interval(), *read.take("BBBIII"), *read.flags(4)]
+            fields = [read.endpoint(), read.interval(), *read.take("BBBIIIB"), *read.flags(4)]
             fields += [read.path(), next(iter(read.contacts(1)), None), read.contacts()]
             return Assertion._make(fields)
         case b"\2":

@@ -2,7 +2,7 @@
 
 The Head keeps a parent. With none it is the root of a tree, and joins any tree whose root has a
 lower number, so that all become one. Nobody takes a parent whose path holds its own island.
-For source trees, each DM adds a few mesh links where the tree makes a long detour.
+For source trees, each island adds a few mesh links where the tree makes a long detour.
 """
 
 from collections import deque
@@ -18,7 +18,8 @@ from umcast.messages import LONGEST_PATH, MOST_CONTACTS, Contact, Hello, Path, R
 from umcast.scout import Scout
 from umcast.settings import Options
 
-MESH_LINKS = 2
+MESH_LINKS = 3
+"""That an island adds, by any of its DMs."""
 IMPROVEMENT = 8
 """Intervals between two searches for a nearer parent, or for a mesh link."""
 
@@ -61,6 +62,10 @@ class Overlay:
             above = self.parent.reply.path if self.parent and self.parent.reply else ()
             return (*above, island.number)[-LONGEST_PATH:]
         return island.last_head.path if island.last_head and island.head else ()
+
+    @property
+    def mesh(self) -> list[Link]:
+        return [e for e in self._links.called.values() if e.wish is Wish.MESH and not e.ending]
 
     @property
     def deadline(self) -> float:
@@ -225,11 +230,11 @@ class Overlay:
             return
         if (direct := cost_of(sighting.rtt)) >= _WORTH_A_LINK * detour:
             return
-        mesh = [
-            each for each in links.called.values() if each.wish is Wish.MESH and not each.ending
-        ]
+        mesh, others = self.mesh, (each.said for each in self._island.siblings.values())
         self._gains = {each.contact.agent: self._gains.get(each.contact.agent, 0) for each in mesh}
-        if len(mesh) >= MESH_LINKS:
+        if len(mesh) + sum(each.mesh_links for each in others if not each.quitting) >= MESH_LINKS:
+            if not mesh:
+                return
             least = min(mesh, key=lambda each: self._gains[each.contact.agent])
             if detour - direct < 2 * self._gains[least.contact.agent] + 2:
                 return

@@ -44,11 +44,11 @@ class Router:
         route = self._heard.get(neighbor, {}).get(island)
         return route is not None and route.wanted
 
-    def hear(self, agent: int, message: Routes) -> None:
-        """From a neighbour, or from another DM of our island."""
+    def hear(self, agent: int, message: Routes) -> bool:
+        """From a neighbour, or from another DM of our island. Says whether it is news."""
         parts = self._parts.setdefault(agent, {})
         if parts.get(message.low) == message:
-            return
+            return False
         for low in [
             low for low, part in parts.items() if low <= message.high and message.low <= part.high
         ]:
@@ -64,6 +64,7 @@ class Router:
                 self._counters["too_many_islands"] += 1
         if table != before:
             self._heard[agent], self._inputs = table, None
+        return table != before
 
     def update(
         self, island: int, neighbors: Mapping[int, int], siblings: Collection[int], now: float

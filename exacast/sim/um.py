@@ -18,7 +18,8 @@ from umcast.settings import Options
 
 ISLAND_SIZES = (50, 100, 200, 500)
 
-_OPTIONS = Options(scope=1)
+_OPTIONS = Options(scope=1, degree=32)
+"""With a small degree, the load would only ever show that limit."""
 _LINK_DELAYS = 3, 10
 """In milliseconds."""
 _WAXMAN_REACH, _LINKS_OF_A_ROUTER = 0.2, 2

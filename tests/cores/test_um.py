@@ -168,7 +168,7 @@ def test_the_head_is_the_dm_nearest_the_parent_unless_it_is_only_a_little_nearer
     world = World(by_source)
     root, first = world.join(0, (0.1, 0), wait=3), world.join(1, (40, 0), wait=4)
     payloads = world.stream(root, 30) + world.stream(first, 30)
-    world.join(1, (35, 0), lan=1, wait=15)
+    world.join(1, (37, 0), lan=1, wait=15)
     assert first.agent.island.is_head
     nearest = world.join(1, (20, 0), lan=2, wait=16)
     assert [each for each in world.dms(1) if each.agent.island.is_head] == [nearest]

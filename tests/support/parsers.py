@@ -8,6 +8,7 @@ import asyncio
 import json
 import random
 import tempfile
+from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -61,7 +62,7 @@ from migp.igmp import igmp_codec, mld_codec
 from migp.igmp.messages import MalformedMessage
 from migp.igmp.router import Router
 from migp.igmp.settings import IgmpSettings
-from tests.support import central, forest
+from tests.support import central, forest, um_samples
 from tests.support.build import (
     carrier_of,
     carrier_route,
@@ -73,6 +74,12 @@ from tests.support.build import (
     packed,
 )
 from tests.support.hierarchy import DAY, Hierarchy, block
+from umcast import messages as um
+from umcast import sap
+from umcast.agent import Delivery
+from umcast.rendezvous import Rendezvous
+from umcast.sealing import Sealer
+from umcast.settings import Gid
 
 BREAK = b"~|"
 GROUP, GROUP6, SOURCE, SOURCE6 = "239.1.1.1", "ff0e::1", "10.0.0.9", "fd00::9"
@@ -493,6 +500,46 @@ def _mib(bindings):
             raw = int.from_bytes(value[1:5]) if value[:1] == b"i" else value[1:]
             world.write({cell: tables.decode(cell.column, raw)})
             understood += 1
+    return understood
+
+
+def _um_messages():
+    mapping = sap.Mapping(packed(GROUP), (5004,))
+    announced = sap.announcement(_UM_KEY, _GID, mapping, packed(SOURCE), 32)
+    return [announced, *(um.encode(each).rstrip(b"\0") + b"\0" * 3 for each in um_samples.SAMPLES)]
+
+
+_UM_KEY, _GID = bytes(32), Gid("192.0.2.1", 1, 7)
+
+
+@target("um", _um_messages)
+def _um(datagrams):
+    """As they are, and as if from a neighbour and a sibling that have the key."""
+    agent, at, understood = um_samples.lone_dm(len(datagrams) % 2), um_samples.AT, 0
+    meeting = Rendezvous(False, 1, random.Random(1), Counter())
+    sealer = Sealer(_UM_KEY, 1, Counter())
+    call = um.Hello(agent.id, 1, um.Wish.PARENT, 9, 3)
+    agent.from_tunnel(9, at, call, 10)
+    cookie = agent.outbox.pop().message.cookie
+    agent.from_tunnel(9, at, call._replace(cookie=cookie), 10)
+    for now, data in enumerate(datagrams, 10):
+        assert sealer.open(data) is None
+        sap.read(_UM_KEY, _GID, data)
+        with suppress(um.MalformedMessage):
+            message = um.decode(data.ljust(um.PADDED * (data[:1] in b"\3\5"), b"\0"))
+            understood += 1
+            if isinstance(message, um.Hello) and message.cookie == 1:
+                message = message._replace(cookie=cookie)
+            agent.from_tunnel(9, at, message, now)
+            agent.from_island(8, message, 31, now)
+            if isinstance(message, um.Register):
+                meeting.register(7, 9, at, message, now)
+        agent.from_program(at, 5004, data, now)
+        for step in (0.1, 0.5, 0.9):
+            agent.advance(now + step)
+    for each in agent.outbox:
+        if not isinstance(each, Delivery):
+            um.decode(um.encode(each.message))
     return understood
 
 
