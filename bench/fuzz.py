@@ -23,7 +23,7 @@ SECONDS = 600
 HANG_SECONDS = 60
 MOST_MEGABYTES = 1024
 FINDINGS = Path("fuzz-findings")
-OURS = ["bgmp", "exacast_bgp", "frmd", "masc", "mcastlib", "migp"]
+OURS = ["bgmp", "exacast_bgp", "frmd", "masc", "mcastlib", "migp", "umcast"]
 
 with atheris.instrument_imports(include=OURS):
     from tests.support.parsers import TARGETS

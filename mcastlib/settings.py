@@ -124,10 +124,10 @@ Duration = Annotated[
 
 
 class Keyed(Section):
-    """Of connections that may have a TCP MD5 password."""
+    """Of connections that may have a password."""
 
     password: SecretStr | None = None
-    """For TCP MD5, up to 80 bytes."""
+    """Up to 80 bytes. [Security](security.md#keys) says what it protects."""
     password_file: Path | None = Field(default=None, exclude=True)
     """A file that holds the password instead. A relative name is a systemd credential."""
 
@@ -158,7 +158,7 @@ class Keyed(Section):
     def _fits_tcp_md5(cls, password: SecretStr | None) -> SecretStr | None:
         size = 1 if password is None else len(password.get_secret_value().encode())
         if not 1 <= size <= _LONGEST_MD5_KEY:
-            raise ValueError(f"a TCP MD5 password has 1 to {_LONGEST_MD5_KEY} bytes")
+            raise ValueError(f"a password has 1 to {_LONGEST_MD5_KEY} bytes")
         return password
 
 

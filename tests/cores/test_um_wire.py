@@ -111,7 +111,8 @@ def test_a_caller_must_show_that_it_hears_us_before_anything_is_sent_to_it_or_ta
     assert not refused.accepted
     assert not call(AT._replace(port=2), refused.cookie).accepted
     agent.from_tunnel(9, AT, packet, 10)
-    assert (agent.outbox, call(AT, refused.cookie).accepted) == ([], True)
+    assert agent.outbox == []
+    assert call(AT, refused.cookie).accepted
     for each in (packet._replace(port=CONTROL_PORT), packet, packet):
         agent.from_tunnel(9, AT, each, 10)
     assert agent.outbox == [Delivery(5004, b"x")]

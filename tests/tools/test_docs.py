@@ -12,6 +12,7 @@ from frmd.config import NodeConfig
 from frmd.reports import bgmp, bgp, cm, dataplane, dcm, frm, interior, masc, node
 from mcastlib.settings import Section
 from tests.support import ROOT
+from umcast.daemon import status
 
 
 def page(name):
@@ -55,6 +56,7 @@ def test_every_counter_is_documented_in_the_daemons_own_words():
             | masc.MEANINGS
             | bgmp.MEANINGS
             | node.MEANINGS
+            | {"um": status.OF_AN_AGENT | status.OF_A_RENDEZVOUS}
         ).items()
         for name, meaning in meanings.items()
     }
@@ -70,3 +72,9 @@ def test_links(path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", file.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_map_of_the_papers_names_files_that_exist():
+    named = re.findall(r"`([\w/-]+\.(?:py|c))`", page("papers.md"))
+    assert len(named) > 50
+    assert [n for n in named if not ((ROOT / n).exists() or (ROOT / "tests" / n).exists())] == []
