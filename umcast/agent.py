@@ -10,7 +10,7 @@ from mcastlib.timers import NEVER
 from umcast import messages
 from umcast.contacts import Contacts
 from umcast.deliveries import Deliveries
-from umcast.island import Island, State
+from umcast.island import PRESENCE, PRESENCE_AFAR, Island, State
 from umcast.links import Links
 from umcast.messages import (
     MOST_CONTACTS,
@@ -112,6 +112,10 @@ class Agent:
     def has_left(self) -> bool:
         return self.island.leaving and not self.island.forwards
 
+    @property
+    def _routes_by_source(self) -> bool:
+        return self.island.by_source and self.island.forwards and self.island.number > 0
+
     def hears_rendezvous(self, now: float) -> bool:
         return now < self.registered_at + MISSED * _REGISTERS * self.options.interval
 
@@ -145,7 +149,7 @@ class Agent:
                     return
                 self.contacts.add([*reversed(message.contacts), *filter(None, [message.parent])])
             case Presence():
-                self.island.hear(agent, message, 0, now)
+                self.island.hear(agent, message, max(0, message.ttl - ttl), now)
             case Routes() if agent in self.island.siblings:
                 self._hear_routes(agent, message, now)
                 return
@@ -195,7 +199,9 @@ class Agent:
         if quitting and not any(links):
             island.stop()  # it has said that it quits, and has nothing to hand over
         if not island.forwards:
-            self._rest(is_tick)
+            links.close()
+        if is_tick and island.state is not State.DM:
+            self._show_presence()
         self._register(now)
         self._tell_callers()
         self._route(is_tick, now)
@@ -274,6 +280,7 @@ class Agent:
             by_source=island.by_source,
             path=self.overlay.path if island.is_head else (),
             parent=parent.contact if parent else None,
+            ports=options.ports,
         )
         neighbors = [each.contact for each in self.links if not each.leaf]
         if is_tick or (said, neighbors) != self._asserted:
@@ -282,12 +289,13 @@ class Agent:
             rtt = min(MOST_COST, round(1e6 * parent.rtt)) if parent else 0
             self.outbox.append(Multicast(options.ttl, said._replace(rtt=rtt, contacts=contacts)))
 
-    def _rest(self, is_tick: bool) -> None:
-        for link in list(self.links.called.values()):
-            self.links.hang_up(link)
-        self.links.callers.clear()
-        if is_tick and self._ticks % 2 and self.options.role == "host" and not self.island.leaving:
-            self.outbox.append(Multicast(1, Presence(self.options.interval)))
+    def _show_presence(self) -> None:
+        options = self.options
+        if self._ticks % PRESENCE == 1 and options.role == "host" and not self.island.leaving:
+            ttl = min(options.scope, options.ttl) if self._ticks % PRESENCE_AFAR == 1 else 1
+            self.outbox.append(
+                Multicast(ttl, Presence(self.at, options.interval, options.priority, ttl))
+            )
 
     def _register(self, now: float) -> None:
         island, interval = self.island, _REGISTERS * self.options.interval
@@ -318,7 +326,7 @@ class Agent:
         self.overlay.suggest(directory.contacts, now)
 
     def _hear_routes(self, agent: int, routes: Routes, now: float) -> None:
-        if self.router.hear(agent, routes):
+        if self._routes_by_source and self.router.hear(agent, routes):
             self.deadline = min(self.deadline, now + _NEWS_PAUSE)
 
     def _tell_callers(self) -> None:
@@ -329,8 +337,9 @@ class Agent:
 
     def _route(self, is_tick: bool, now: float) -> None:
         island, router = self.island, self.router
-        if not (island.by_source and island.forwards and island.number):
-            self._routes_at = router.deadline = NEVER
+        if not self._routes_by_source:
+            self._routes_at = NEVER
+            router.update(0, {}, (), now)
             return
         quitting, costs, places = island.state is State.QUITTING, dict[int, int](), {}
         for link in self.links:

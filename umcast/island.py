@@ -10,11 +10,14 @@ from umcast.messages import Assertion, Presence
 from umcast.settings import HANDOVER, MISSED, MOST_HOST_PRIORITY, MOST_PRIORITY, Options
 
 MOST_DMS = 64
+PRESENCE, PRESENCE_AFAR = 2, 8
+"""Intervals between a member's messages to its LAN, and to its whole scope."""
 
 COUNTERS = {
     "too_many_dms": f"an assertion that was ignored, as the island has {MOST_DMS} other DMs"
 }
 
+_HEIRS = 4
 _LISTENING = 1.5
 """Intervals before a newcomer concludes that there is no DM."""
 
@@ -49,6 +52,8 @@ class Island:
         self.by_source = False
         self.leaf = bool(options.leaf)
         self.siblings: dict[int, Sibling] = {}
+        self.heirs: dict[int, tuple[Presence, float]] = {}
+        """The members that would be elected first, and until when we believe in them."""
         self.last_head: Assertion | None = None
         """What a successor starts from."""
         self.leaving = False
@@ -81,13 +86,15 @@ class Island:
         return min(self._asserts_at, self._heads_at, self._stops_at, needed, *silences)
 
     def hear(self, agent: int, message: Assertion | Presence, hops: int, now: float) -> None:
-        is_host = isinstance(message, Presence) or (
-            message.priority <= MOST_HOST_PRIORITY and not message.quitting
-        )
-        if is_host and not hops:
+        stays = isinstance(message, Presence) or not message.quitting
+        if stays and message.priority <= MOST_HOST_PRIORITY and not hops:
             self._needed_until = max(self._needed_until, now + 2 * MISSED * message.interval)
         if isinstance(message, Presence):
+            self.heirs[agent] = message, now + 2 * PRESENCE_AFAR * message.interval
+            if len(self.heirs) > _HEIRS:
+                del self.heirs[min(self.heirs, key=lambda a: (self.heirs[a][0].priority, -a))]
             return
+        self.heirs.pop(agent, None)
         if agent not in self.siblings and len(self.siblings) >= MOST_DMS:
             self._counters["too_many_dms"] += 1
             return
@@ -97,6 +104,7 @@ class Island:
 
     def advance(self, now: float) -> None:
         self.siblings = {a: each for a, each in self.siblings.items() if now < each.expires}
+        self.heirs = {a: each for a, each in self.heirs.items() if now < each[1]}
         self._elect_dm(now)
         self._elect_head(now)
 
@@ -121,8 +129,8 @@ class Island:
         elif not willing or best[0] >= options.priority:
             self._asserts_at = NEVER
         elif self._asserts_at == NEVER:
-            # Within one interval, and the higher priorities first.
-            turn = (MOST_PRIORITY - options.priority + self._random.random()) / (MOST_PRIORITY + 1)
+            # Within one interval, in the order in which a tie would be broken. Our id is random.
+            turn = (MOST_PRIORITY - options.priority + self._ours / 2**64) / (MOST_PRIORITY + 1)
             self._asserts_at = max(now, self._listens_until) + turn * options.interval
         elif now >= self._asserts_at:
             self.state, self._asserts_at, self._stops_at = State.DM, NEVER, NEVER
@@ -139,6 +147,9 @@ class Island:
                 self.number, self.term, self.by_source = said.island, said.term, said.by_source
                 if not self.forwards and self._options.leaf is None:
                     self.leaf = said.leaf  # until the rendezvous tells us
+            # A leaf passes on no routes, which would cut off the islands that others let in.
+            if said.leaf and not self.leaf and self.state is State.DM and not self.is_head:
+                self.become_head()
         if head or self.is_head or self.state is not State.DM or not self.number:
             self._heads_at = NEVER
             return

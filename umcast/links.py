@@ -141,6 +141,11 @@ class Links:
             link.contact.at, self.greeting._replace(to=link.contact.agent, cookie=link.cookie)
         )
 
+    def close(self) -> None:
+        for link in list(self.called.values()):
+            self.hang_up(link)
+        self.callers.clear()
+
     def expire(self, now: float) -> None:
         for link in [each for each in self.called.values() if now >= min(each.expires, each.ends)]:
             self.hang_up(link)
@@ -154,7 +159,10 @@ class Links:
         accepted = False
         if hello.cookie == cookie:
             self.callers.pop(agent, None)
-            if accepted := bool(hello.wish and (is_kept or has_room)):
+            # A leaf that asks a full parent has found no other, and nobody can join below it.
+            is_stranded = hello.leaf and hello.wish is Wish.PARENT and about_us.has_room
+            may_come = has_room or (is_stranded and len(self.callers) < MOST_LINKS)
+            if accepted := bool(hello.wish and (is_kept or may_come)):
                 expires = now + MISSED * hello.interval
                 self.callers[agent] = link = Link(
                     Contact(agent, at, hello.island),
@@ -187,7 +195,7 @@ class Links:
         if link and reply.accepted:
             link.contact, link.reply, link.since = contact, reply, min(link.since, now)
             link.expires = now + MISSED * self._options.interval
-            link.ending |= reply.quitting
+            link.ending = reply.quitting or link.ends < NEVER
         elif link and reply.cookie != link.cookie:  # a NAT has given us another address
             link.cookie = reply.cookie
             self.probe(link.contact, now)

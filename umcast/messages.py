@@ -16,6 +16,7 @@ PADDED = 1100
 """The size of a request that a stranger may send. No answer is longer."""
 LONGEST_PATH = 32
 MOST_CONTACTS = 24
+MOST_PORTS = 16
 MOST_COST = 0xFFFFFFFF
 PACKET_ID = 12
 NOBODY = 0
@@ -65,12 +66,16 @@ class Assertion(NamedTuple):
     path: Path = ()
     parent: Contact | None = None
     contacts: tuple[Contact, ...] = ()
+    ports: tuple[int, ...] = ()
 
 
 class Presence(NamedTuple):
-    """From a member to its LAN, where a server may be waiting for one."""
+    """From a member, for a server that waits for one, and for the DM that it may succeed."""
 
+    at: Endpoint
     interval: float
+    priority: int
+    ttl: int
 
 
 class Register(NamedTuple):
@@ -249,8 +254,9 @@ def encode(m: Message) -> bytes:
             ]
             parts += [_flags(m.quitting, m.head, m.leaf, m.by_source), _path(m.path)]
             parts += [_contacts(filter(None, [m.parent])), _contacts(m.contacts)]
+            parts += [_several(port.to_bytes(2) for port in m.ports)]
         case Presence():
-            parts = [b"\2", _interval(m.interval)]
+            parts = [b"\2", _endpoint(m.at), _interval(m.interval), bytes([m.priority, m.ttl])]
         case Register():
             parts = [b"\3", m.stamp.to_bytes(8), _interval(m.interval), m.island.to_bytes(4)]
             parts += [_flags(m.leaf, m.root, m.leaving, m.head)]
@@ -286,9 +292,9 @@ def decode(data: bytes) -> Message:
         case b"\1":
             fields = [read.endpoint(), read.interval(), *read.take("BBBIIIB"), *read.flags(4)]
             fields += [read.path(), next(iter(read.contacts(1)), None), read.contacts()]
-            return Assertion._make(fields)
+            return Assertion._make([*fields, read.several(lambda: read.take("H")[0], MOST_PORTS)])
         case b"\2":
-            return Presence(read.interval())
+            return Presence(read.endpoint(), read.interval(), *read.take("BB"))
         case b"\3":
             return Register._make(
                 [*read.take("Q"), read.interval(), *read.take("I"), *read.flags(4)]

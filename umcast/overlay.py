@@ -24,6 +24,8 @@ IMPROVEMENT = 8
 """Intervals between two searches for a nearer parent, or for a mesh link."""
 
 _SAMPLED = 4
+_HASTY_SEARCHES = 12
+"""After the loss of a parent, while a successor to it may be starting."""
 _TAIL_SAMPLES = 3
 _WORTH_A_LINK = 0.7
 
@@ -50,6 +52,9 @@ class Overlay:
         self._scout: Scout | None = None
         self._courted: int | None = None
         self._searches_at = NEVER
+        self._kin: tuple[Contact, ...] = ()
+        """Those around our parent, when we last heard."""
+        self._haste = 0
         self._hints: dict[int, Contact] = {}
         self._standing: tuple[State, bool] = (State.MEMBER, False)
         self._gains: dict[int, int] = {}
@@ -64,6 +69,10 @@ class Overlay:
         return island.last_head.path if island.last_head and island.head else ()
 
     @property
+    def _is_lost(self) -> bool:
+        return self._island.is_head and not self.parent
+
+    @property
     def mesh(self) -> list[Link]:
         return [e for e in self._links.called.values() if e.wish is Wish.MESH and not e.ending]
 
@@ -72,13 +81,15 @@ class Overlay:
         return self._scout.deadline if self._scout else self._searches_at
 
     def about_us(self) -> Reply:
-        """With those around us in the tree: our island's other DMs, our children and our parent."""
+        """With those around us: our island's heirs and DMs, our children and our parent."""
         island, path = self._island, self.path
         siblings = ((agent, each.said) for agent, each in island.siblings.items())
         around = [Contact(a, s.at, s.island) for a, s in siblings if not (s.quitting or s.leaf)]
         if len(around) > MOST_CONTACTS // 2:
             around = self._random.sample(around, MOST_CONTACTS // 2)
         around += [each.contact for each in self._links if not (each.leaf or each.ending)]
+        heirs = () if island.leaf else island.heirs.items()
+        around[:0] = (Contact(agent, said.at, island.number) for agent, (said, _) in heirs)
         quitting = island.state is State.QUITTING
         takes_callers = bool(path) and not (quitting or island.leaf)
         return Reply(0, 0, 0, False, takes_callers, quitting, path, tuple(around[:MOST_CONTACTS]))
@@ -105,6 +116,8 @@ class Overlay:
         self._contacts.answered(sighting.contact)
         if self._scout:
             self._scout.hear(sighting, now)
+        elif self._is_lost and sighting.reply.has_room and self._is_fit(sighting):
+            self._conclude(sighting, now)  # it is so far away that the search has ended
         if self._island.state is State.DM:
             self._compare_with_head(sighting)
             if self._island.by_source:
@@ -127,7 +140,8 @@ class Overlay:
                 self._begin(self._contacts.all(), now)
         self._keep_parent(now)
         if self._scout and not self._scout.goes_on(now):
-            best, self._scout = self._scout.best, None
+            last_resort = self._scout.nearest if self._is_lost and island.leaf else None
+            best, self._scout = self._scout.best or last_resort, None
             self._conclude(best, now)
         if not self._scout and now >= self._searches_at:
             starts = [
@@ -135,7 +149,12 @@ class Overlay:
                 *self.suggested[:_SAMPLED],
                 *self._contacts.some(_SAMPLED),
             ]
-            self._begin([*starts, self.parent.contact] if self.parent else starts, now)
+            starts += (
+                [self.parent.contact]
+                if self.parent
+                else self._kin[: None if self._haste else _SAMPLED]
+            )
+            self._begin(starts, now)
 
     def _search_soon(self, now: float) -> None:
         if self._island.state is State.DM:
@@ -149,9 +168,9 @@ class Overlay:
 
     def _begin(self, starts: list[Contact], now: float) -> None:
         self._hints = {}
-        is_lost = self._island.is_head and not self.parent
-        pause = (2 if is_lost else IMPROVEMENT) * self._random.uniform(0.75, 1.25)
-        self._searches_at = now + pause * self._interval
+        self._haste = max(0, self._haste - 1)
+        pause = IMPROVEMENT if not self._is_lost else 0.5 if self._haste else 2
+        self._searches_at = now + pause * self._interval * self._random.uniform(0.75, 1.25)
         if self._island.is_head:
             self._scout = Scout(
                 lambda each, at: self._probe([each], at), self._is_fit, self._interval / 2
@@ -183,7 +202,7 @@ class Overlay:
 
     def _keep_parent(self, now: float) -> None:
         """The new one is up before the old one is let go."""
-        links, island, old = self._links, self._island, self.parent
+        links, island = self._links, self._island
         courted = links.called.get(self._courted or 0)
         if self._courted and not courted:
             self._courted = None
@@ -202,11 +221,16 @@ class Overlay:
         ):
             self.parent = None
             if island.is_head:
+                self._haste = _HASTY_SEARCHES
                 self._begin(self._contacts.all(), now)
         # With a DM that quits, at either end, a tunnel lasts as long as that DM.
-        for link in (each for each in (old, parent) if each and each is not self.parent):
-            is_live = links.called.get(link.contact.agent) is link and not link.ending
-            if is_live and island.state is State.DM:
+        for agent, link in links.called.items() if island.state is State.DM else ():
+            is_replaced = (
+                link.wish is Wish.PARENT and link is not self.parent and agent != self._courted
+            )
+            if link.wish is Wish.PARENT and link.reply and (link is self.parent or not self.parent):
+                self._kin = link.reply.contacts
+            if (is_replaced or agent in island.siblings) and not link.ending:
                 links.retire(link, now)
 
     def _compare_with_head(self, sighting: Sighting) -> None:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from mcastlib import keys
 from mcastlib.addresses import is_routable_group, is_source_specific, text
+from umcast.messages import MOST_PORTS
 from umcast.settings import CONTROL_PORT, Gid
 
 PORT = 9875
 GROUPS = {4: ip_address("239.255.255.255"), 6: ip_address("ff05::2:7ffe")}
-MOST_PORTS = 16
 
 _VERSION_1, _IPV6, _DELETION = 0x20, 0x10, 0x04
 _TYPE = b"application/sdp\0"

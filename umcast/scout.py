@@ -36,6 +36,11 @@ class Scout:
         choices = (e for e in self._sightings.values() if e.reply.has_room and self._is_fit(e))
         return min(choices, key=_rank, default=None)
 
+    @property
+    def nearest(self) -> Sighting | None:
+        """With room or without."""
+        return min(filter(self._is_fit, self._sightings.values()), key=_rank, default=None)
+
     def ask(self, contacts: Iterable[Contact], now: float) -> None:
         fresh = {each.agent: each for each in contacts if each.agent not in self._probed}
         self._probed |= fresh.keys()

@@ -59,6 +59,8 @@ class Options:
     """Islands that may take this agent as their parent; and as many that may add a mesh link."""
     leaf: bool | None = None
     """Nobody can call us. With None, that is so if the rendezvous sees us behind a NAT."""
+    ports: tuple[int, ...] = ()
+    """Those that we pick up as DM."""
 
     @property
     def priority(self) -> int:

@@ -24,6 +24,9 @@ _KeyFile = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help=f"Holds the shared key; or else set {_KEY_VARIABLE}."),
 ]
+_Address = Annotated[
+    str | None, typer.Option(help="On a host with several, the one to listen on and answer from.")
+]
 _User = Annotated[
     str | None, typer.Option(metavar="NAME", help="If started as root, go on as this user.")
 ]
@@ -37,7 +40,7 @@ def rendezvous(
         typer.Option(help="One tree between islands, or a mesh with a tree from each."),
     ] = "shared",
     listen: Annotated[int, typer.Option(min=1, max=65535, help="The UDP port.")] = RENDEZVOUS_PORT,
-    address: Annotated[str | None, typer.Option(help="Listen only here.")] = None,
+    address: _Address = None,
     user: _User = None,
 ) -> None:
     """Number islands and introduce them, for any number of groups with one key."""
@@ -46,10 +49,7 @@ def rendezvous(
     from mcastlib import logs
     from umcast.daemon.meeting import Meeting
 
-    try:
-        packed = None if address is None else ip_address(address).packed
-    except ValueError:
-        raise BadInput(f"--address: {address!r} is not an IP address") from None
+    packed = _packed(address)
     master = _master_key(key_file)
     logs.configure("rendezvous")
     _become(user)
@@ -103,6 +103,7 @@ def join(
     listen: Annotated[
         int, typer.Option(min=0, max=65535, help="The UDP port of tunnels; by default any.")
     ] = 0,
+    address: _Address = None,
     interval: Annotated[
         float,
         typer.Option(min=0.1, max=20, help="Seconds between keepalives. Four missed are a death."),
@@ -139,8 +140,11 @@ def join(
         options=Options(interval, ttl, scope, role, priority, degree, leaf),
         group=pinned,
         ports=ports,
+        address=_packed(address),
         listen=listen,
     )
+    if request.address and len(request.address) != len(request.rendezvous.address):
+        raise BadInput(f"--address must be of the same IP family as the rendezvous, {name.host}")
     logs.configure("um")
     _become(user)
     asyncio.run(joining.run(request, as_line if as_json else as_text))
@@ -157,6 +161,13 @@ def status(as_json: Json = False) -> None:
             "no agent or rendezvous runs on this host; start one with: exacast um join GID"
         )
     emit(report, as_json, render.um_status)
+
+
+def _packed(address: str | None) -> bytes | None:
+    try:
+        return None if address is None else ip_address(address).packed
+    except ValueError:
+        raise BadInput(f"--address: {address!r} is not an IP address") from None
 
 
 def _master_key(file: Path | None) -> bytes:

@@ -256,3 +256,51 @@ def test_lost_control_messages_and_a_partition_heal(by_source, seed):
     world.is_lost = lambda *_: False
     world.run(15)
     world.assert_whole()
+
+
+def test_leaves_join_however_many_and_however_far():
+    world = World()
+    hub = world.join(0, (0.1, 0), wait=3)
+    leaves = [world.join(n, (250 if n > 6 else 9, n), nat=True, wait=1) for n in range(1, 9)]
+    world.run(8)
+    assert {world.parent(each) for each in leaves} == {hub}
+
+
+def test_a_dm_that_others_can_call_replaces_a_head_behind_a_nat():
+    world = World(by_source=True)
+    world.join(0, (0.1, 0), wait=3)
+    world.join(1, (10, 0), nat=True, wait=3)
+    public = world.join(1, (12, 0), lan=1, wait=5)
+    assert world.parent(world.join(2, (20, 0), wait=8)) is public
+    world.assert_whole()
+
+
+@seeds(2, 20)
+def test_with_the_rendezvous_down_a_leaf_finds_the_successor_of_its_only_parent(seed):
+    world = World(seed=seed)
+    for _ in range(8):
+        world.join(0)
+    world.run(3)
+    for gone in [world.join(n, wait=0.5) for n in range(2, 12)]:
+        world.run(1)
+        gone.agent = None
+    leaf = world.join(1, nat=True, wait=10)
+    world.rendezvous, payloads = None, world.stream(leaf, 6)
+    world.quit(*world.dms(0))
+    world.run(8)
+    assert world.times(payloads).keys() == {1}
+    world.dms(0)[0].agent = None
+    world.run(4.5)
+    world.assert_whole()
+
+
+def test_a_dm_that_stays_after_all_keeps_no_second_parent():
+    world = World(by_source=True)
+    root, first = world.join(0, wait=3), world.join(1, wait=3)
+    world.join(1, lan=1, wait=3)
+    usurper = world.join(1, host_priority=3, wait=2)
+    assert first.agent.island.state is State.QUITTING
+    world.quit(usurper)
+    world.run(15)
+    assert first.agent.island.state is State.DM
+    assert [link.wish for link in root.agent.links.callers.values()].count(Wish.PARENT) == 1

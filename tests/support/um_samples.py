@@ -26,9 +26,22 @@ _CONTACT = Contact(9, Endpoint(packed("fd00::9"), 2), 3)
 
 SAMPLES = [
     Assertion(
-        AT, 1, 1, 32, 1, 3, 2, 500, 1, head=True, path=(2, 3), parent=_CONTACT, contacts=(_CONTACT,)
+        AT,
+        1,
+        1,
+        32,
+        1,
+        3,
+        2,
+        500,
+        1,
+        head=True,
+        path=(2, 3),
+        parent=_CONTACT,
+        contacts=(_CONTACT,),
+        ports=(5004,),
     ),
-    Presence(0.5),
+    Presence(AT, 0.5, 1, 1),
     Register(1, 2, 3, root=True, head=True),
     Directory(1, 3, AT, True, (_CONTACT,)),
     Hello(OURS, 1, Wish.MESH, 1, 3, 2, 1, 4, leaf=True),

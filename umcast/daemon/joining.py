@@ -7,7 +7,7 @@ import signal
 import socket
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from random import SystemRandom
 
 from mcastlib import host
@@ -43,6 +43,7 @@ class Request:
     ports: tuple[int, ...] = ()
     """These two are the island's, unless they are given."""
     ifindex: int = 0
+    address: bytes | None = None
     listen: int = 0
 
 
@@ -51,12 +52,16 @@ async def run(request: Request, on_ready: Callable[[status.Report], None]) -> No
     loop, signals = asyncio.get_running_loop(), asyncio.Queue[None]()
     for how in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(how, signals.put_nowait, None)
-    mapping = await _look_up(request)
+    looking, stopping = asyncio.create_task(_look_up(request)), asyncio.create_task(signals.get())
+    await asyncio.wait([looking, stopping], return_when=asyncio.FIRST_COMPLETED)
+    if stopping.done():
+        return
+    mapping = looking.result()
     with contextlib.ExitStack() as opened:
         joined = _Joined(request, mapping, opened, lambda: signals.put_nowait(None))
         async with status.serving(joined.core.id, joined.report):
             on_ready(joined.report())
-            await signals.get()
+            await stopping
             joined.leave()
             await signals.get()
 
@@ -102,7 +107,7 @@ class _Joined:
         self._counters: Counter[str] = Counter()
         self._past_overflows = 0
         self._tunnel = opened.enter_context(
-            sockets.unicast(len(request.rendezvous.address), request.listen)
+            sockets.unicast(len(request.rendezvous.address), request.listen, request.address)
         )
         self._island = opened.enter_context(self._member(CONTROL_PORT))
         for port in mapping.ports:  # so that what would fail in a DM fails now
@@ -111,13 +116,17 @@ class _Joined:
         self._ttl = 0
         self._announces_at = 0.0
         self._told: object = None
+        self._uncarried: set[int] = set()
         self._began_calling = self._loop.time()
 
         random = SystemRandom()
-        at = Endpoint(sockets.source_toward(request.rendezvous), self._tunnel.getsockname()[1])
+        at = Endpoint(
+            request.address or sockets.source_toward(request.rendezvous),
+            self._tunnel.getsockname()[1],
+        )
         self.core = Agent(
             random.getrandbits(63) + 1,
-            request.options,
+            replace(request.options, ports=mapping.ports),
             at,
             request.rendezvous,
             sockets.is_local,
@@ -197,6 +206,7 @@ class _Joined:
             self._announces_at = now + (_ANNOUNCES - 0.5) * core.options.interval
             self._announce()
         self._log_changes(now)
+        self._check_ports()
         if core.has_left:
             self._on_left()
 
@@ -234,6 +244,17 @@ class _Joined:
             sock.sendto(datagram, sockets.name_of(to, sock.family))
         except OSError:
             self._counters["send_failed"] += 1
+
+    def _check_ports(self) -> None:
+        others = (each.said.ports for each in self.core.island.siblings.values())
+        uncarried = {
+            port for theirs in others for port in self._mapping.ports if port not in theirs
+        }
+        for port in uncarried - self._uncarried:
+            log.warning(
+                "a DM of this island does not pick up port %d; give all the same --port", port
+            )
+        self._uncarried = uncarried
 
     def _log_changes(self, now: float) -> None:
         core, island, parent = self.core, self.core.island, self.core.overlay.parent

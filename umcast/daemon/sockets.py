@@ -19,7 +19,7 @@ LARGEST_DATAGRAM = 65507
 _BUFFER = 4 << 20
 _MAPPED = bytes(10) + b"\xff\xff"
 _IP_MTU_DISCOVER, _IP_RECVTTL, _IP_MULTICAST_ALL = 10, 12, 49
-_SO_MEMINFO, _MEMINFO_DROPS = 55, 8
+_SO_BINDTOIFINDEX, _SO_MEMINFO, _MEMINFO_DROPS = 62, 55, 8
 
 SocketAddress = tuple[str, int]
 
@@ -73,7 +73,9 @@ def unicast(size: int, port: int, address: bytes | None = None) -> socket.socket
         sock.bind((text(address) if address else "", port))
     except OSError as error:
         sock.close()
-        raise Failure(f"cannot use UDP port {port}: {error.strerror}; see --listen") from None
+        raise Failure(
+            f"cannot use UDP port {port}: {error.strerror}; see --listen and --address"
+        ) from None
     return sock
 
 
@@ -89,6 +91,8 @@ def multicast(group: bytes, port: int, ifindex: int) -> socket.socket:
         else:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVHOPLIMIT, 1)
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, ifindex)
+        if ifindex:
+            sock.setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, ifindex)
         sock.bind((text(group), port))
         host.join(sock, ip_address(group), None, ifindex)
     except OSError as error:
