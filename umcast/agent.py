@@ -99,7 +99,9 @@ class Agent:
         self._is_local = is_local
         self._random = random
         self._counters = counters
-        self._seen, self._namer, self._deliveries = Recent(), Namer(random), Deliveries(ours)
+        self._namer, self._deliveries, self._forwarded = Namer(random), Deliveries(ours), Recent()
+        self._in_hand = Recent()
+        """Packets that have been delivered in the island, or wait here for that."""
         self._ticks_at, self._registers_at, self._routes_at = now, now, NEVER
         self._ticks = 0
         self._audience: set[int] = set()
@@ -128,18 +130,13 @@ class Agent:
             return
         self._counters["captured"] += 1
         name = self._namer.name(self.island.number, source, port, payload, now)
-        self._seen.add(name, now)
         if not self._forward(Data(name, self.island.number, port, HOP_LIMIT + 1, payload), NOBODY):
             self._counters["no_tunnel"] += 1
 
     def from_island(self, agent: int, message: Message, ttl: int, now: float) -> None:
         """`ttl` is what was left of it."""
         if isinstance(message, Data):
-            if self.island.forwards:
-                self._counters["relayed_in"] += 1
-                self._deliveries.made_by(agent, message, now)
-                if self._is_new(message, now):
-                    self._forward(message, agent)
+            self._take_from_sibling(agent, message, now)
             return
         match message:
             case Assertion():
@@ -220,26 +217,42 @@ class Agent:
             self._counters["rpf_failed"] += 1
         elif packet.port in (0, CONTROL_PORT):
             self._counters["bad_port"] += 1
-        elif self._is_new(packet, now):
-            if self._deliveries.must_wait(packet, self.island.siblings.keys(), now):
-                self.deadline = min(self.deadline, self._deliveries.deadline)
-            else:
+        elif packet.origin == self.island.number or self._in_hand.has(packet.id, now):
+            self._counters["duplicate"] += 1
+        else:
+            self._in_hand.add(packet.id, now)
+            is_new = self._pass_on(packet, agent, now)
+            if not self._deliveries.must_wait(packet, self.island.siblings.keys(), now):
                 self._deliver(packet)
-            self._forward(packet, agent)
+            elif is_new:
+                self._relay(packet, False)
+            self.deadline = min(self.deadline, self._deliveries.deadline)
+
+    def _take_from_sibling(self, agent: int, packet: Data, now: float) -> None:
+        if self.island.forwards:
+            self._counters["relayed_in"] += 1
+            self._pass_on(packet, agent, now)
+            if packet.delivered:
+                self._in_hand.add(packet.id, now)
+                self._deliveries.made_by(agent, packet, now)
 
     def _deliver(self, packet: Data) -> None:
-        """A delivery has lost its id and origin, so the island's other DMs get a copy."""
         self._counters["delivered"] += 1
         self.outbox.append(Delivery(packet.port, packet.payload))
+        self._relay(packet, True)
+
+    def _relay(self, packet: Data, delivered: bool) -> None:
+        """A delivery has lost its id and origin, so the island's other DMs get a copy."""
         if self.island.siblings:
             self._counters["relayed_out"] += 1
-            self.outbox.append(Multicast(self.options.ttl, packet))
+            self.outbox.append(Multicast(self.options.ttl, packet._replace(delivered=delivered)))
 
-    def _is_new(self, packet: Data, now: float) -> bool:
-        if packet.origin == self.island.number or self._seen.has(packet.id, now):
-            self._counters["duplicate"] += 1
+    def _pass_on(self, packet: Data, came_from: int, now: float) -> bool:
+        """Says whether this is the first time."""
+        if self._forwarded.has(packet.id, now):
             return False
-        self._seen.add(packet.id, now)
+        self._forwarded.add(packet.id, now)
+        self._forward(packet, came_from)
         return True
 
     def _forward(self, packet: Data, came_from: int) -> bool:

@@ -130,7 +130,9 @@ class Island:
             self._asserts_at = NEVER
         elif self._asserts_at == NEVER:
             # Within one interval, in the order in which a tie would be broken. Our id is random.
-            turn = (MOST_PRIORITY - options.priority + self._ours / 2**64) / (MOST_PRIORITY + 1)
+            turn = (MOST_PRIORITY - options.priority + self._ours % 2**63 / 2**63) / (
+                MOST_PRIORITY + 1
+            )
             self._asserts_at = max(now, self._listens_until) + turn * options.interval
         elif now >= self._asserts_at:
             self.state, self._asserts_at, self._stops_at = State.DM, NEVER, NEVER

@@ -37,6 +37,8 @@ class Link:
     ours: bool
     """We call."""
     expires: float
+    called_at: float = 0
+    """A refusal counts only in answer to a call from then on."""
     since: float = NEVER
     cookie: int = 0
     cost: int = 0
@@ -126,9 +128,10 @@ class Links:
         if link := self.called.get(contact.agent):
             link.wish, link.ending, link.ends = wish, False, NEVER
         else:
-            link = Link(contact, wish, True, now + MISSED * self._options.interval)
+            link = Link(contact, wish, True, now + self._options.interval / 2 + 3 * sighting.rtt)
             link.cookie, link.cost = sighting.reply.cookie, cost_of(sighting.rtt)
             self.called[contact.agent] = link
+        link.called_at = now
         self.probe(contact, now)
 
     def retire(self, link: Link, now: float) -> None:
@@ -169,7 +172,7 @@ class Links:
                     hello.wish,
                     False,
                     expires,
-                    link.since if link else now,
+                    since=link.since if link else now,
                 )
                 link.cost, link.leaf = max(1, hello.cost), hello.leaf
                 link.ending = hello.ending
@@ -199,7 +202,7 @@ class Links:
         elif link and reply.cookie != link.cookie:  # a NAT has given us another address
             link.cookie = reply.cookie
             self.probe(link.contact, now)
-        elif link and sent >= link.expires - MISSED * self._options.interval:
+        elif link and sent >= link.called_at:
             del self.called[agent]
         if asked != agent:
             return None

@@ -149,6 +149,8 @@ class Data(NamedTuple):
     port: int
     hop_limit: int
     payload: bytes
+    delivered: bool = False
+    """Between the DMs of an island: its programs have it."""
 
 
 Message = Assertion | Presence | Register | Directory | Hello | Reply | Routes | Data
@@ -237,14 +239,14 @@ def _route(route: Route) -> bytes:
     return struct.pack("!II", route.island, route.cost) + _flags(route.wanted) + _path(route.path)
 
 
-_DATA = struct.Struct(f"!B{PACKET_ID}sIHB")
+_DATA = struct.Struct(f"!B{PACKET_ID}sIHBB")
 DATA_HEADER = _DATA.size
 
 
 def encode(m: Message) -> bytes:
     match m:
         case Data():
-            return _DATA.pack(8, m.id, m.origin, m.port, m.hop_limit) + m.payload
+            return _DATA.pack(8, m.id, m.origin, m.port, m.hop_limit, m.delivered) + m.payload
         case Assertion():
             parts = [b"\1", _endpoint(m.at), _interval(m.interval)]
             parts += [
@@ -282,8 +284,8 @@ def encode(m: Message) -> bytes:
 
 def decode(data: bytes) -> Message:
     if data[:1] == b"\x08" and len(data) >= _DATA.size:
-        _, packet_id, origin, port, hop_limit = _DATA.unpack_from(data)
-        return Data(packet_id, origin, port, hop_limit, data[_DATA.size :])
+        _, packet_id, origin, port, hop_limit, flags = _DATA.unpack_from(data)
+        return Data(packet_id, origin, port, hop_limit, data[_DATA.size :], bool(flags & 1))
     if data[:1] in (b"\3", b"\5") and len(data) < PADDED:
         raise MalformedMessage("a request lacks its padding")
     read = _Reader(data)

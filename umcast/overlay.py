@@ -116,7 +116,11 @@ class Overlay:
         self._contacts.answered(sighting.contact)
         if self._scout:
             self._scout.hear(sighting, now)
-        elif self._is_lost and sighting.reply.has_room and self._is_fit(sighting):
+        elif (
+            self._is_lost
+            and (sighting.reply.has_room or self._island.leaf)
+            and self._is_fit(sighting)
+        ):
             self._conclude(sighting, now)  # it is so far away that the search has ended
         if self._island.state is State.DM:
             self._compare_with_head(sighting)

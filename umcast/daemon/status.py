@@ -20,7 +20,7 @@ from umcast.messages import Wish
 
 VERSION = 1
 _SOCKETS = {
-    "too_big": "a program's packet that leaves no room for our 60 bytes in one datagram",
+    "too_big": "a program's packet that leaves no room for our 61 bytes in one datagram",
     "send_failed": "a datagram that the kernel would not take",
     "queue_overflow": "datagrams lost because the agent fell behind",
 }
