@@ -9,7 +9,7 @@ from mcastlib.forwarding import Endpoint
 from mcastlib.timers import NEVER
 from umcast import messages
 from umcast.contacts import Contacts
-from umcast.deliveries import Deliveries
+from umcast.deliveries import Deliveries, Step
 from umcast.island import PRESENCE, PRESENCE_AFAR, Island, State
 from umcast.links import Links
 from umcast.messages import (
@@ -221,10 +221,11 @@ class Agent:
             self._counters["duplicate"] += 1
         else:
             self._in_hand.add(packet.id, now)
-            is_new = self._pass_on(packet, agent, now)
-            if not self._deliveries.must_wait(packet, self.island.siblings.keys(), now):
+            self._pass_on(packet, agent, now)
+            step = self._deliveries.offer(packet, not self.island.siblings, now)
+            if step is Step.DELIVER:
                 self._deliver(packet)
-            elif is_new:
+            elif step is Step.CLAIM:
                 self._relay(packet, False)
             self.deadline = min(self.deadline, self._deliveries.deadline)
 
@@ -234,7 +235,7 @@ class Agent:
             self._pass_on(packet, agent, now)
             if packet.delivered:
                 self._in_hand.add(packet.id, now)
-                self._deliveries.made_by(agent, packet, now)
+            self._deliveries.hear(agent, packet, now)
 
     def _deliver(self, packet: Data) -> None:
         self._counters["delivered"] += 1
@@ -247,13 +248,10 @@ class Agent:
             self._counters["relayed_out"] += 1
             self.outbox.append(Multicast(self.options.ttl, packet._replace(delivered=delivered)))
 
-    def _pass_on(self, packet: Data, came_from: int, now: float) -> bool:
-        """Says whether this is the first time."""
-        if self._forwarded.has(packet.id, now):
-            return False
-        self._forwarded.add(packet.id, now)
-        self._forward(packet, came_from)
-        return True
+    def _pass_on(self, packet: Data, came_from: int, now: float) -> None:
+        if not self._forwarded.has(packet.id, now):
+            self._forwarded.add(packet.id, now)
+            self._forward(packet, came_from)
 
     def _forward(self, packet: Data, came_from: int) -> bool:
         onward = {each.contact.agent: each.contact.at for each in self.links}

@@ -2,21 +2,31 @@
 
 While tunnels change, two DMs can get one packet at once, too soon to hear of each other's
 delivery. So only the DM that has been delivering an island's packets goes on at once. Any other
-waits for its turn, and takes over if nobody has delivered by then.
+first claims the packet, and waits. The earlier claim wins, or of two that cross, the lower id's.
+A DM takes over an island's packets when nobody has delivered one during such a wait.
 """
 
-from collections import OrderedDict
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
+from enum import Enum
 from typing import NamedTuple
 
 from mcastlib.timers import NEVER, Timers
 from umcast.messages import NOBODY, Data
+from umcast.packets import Recent
 
 MOST_ORIGINS = 4096
 MOST_WAITING_BYTES = 16 << 20
-FIRST_TURN, TURN, LAST_TURN = 0.15, 0.1, 1.0
+WAIT = 0.15
+"""Longer than a packet takes across an island."""
 
+_FOR_ANOTHER = 4 * WAIT
 _OVERHEAD = 256
+
+
+class Step(Enum):
+    DELIVER = 1
+    CLAIM = 2
+    YIELD = 3
 
 
 class _Latest(NamedTuple):
@@ -27,56 +37,62 @@ class _Latest(NamedTuple):
 class _Waiting(NamedTuple):
     packet: Data
     came: float
-    due: float
+    is_ours: bool
 
 
 class Deliveries:
     def __init__(self, ours: int) -> None:
         self._ours = ours
         self._latest: dict[int, _Latest] = {}
-        self._waiting: dict[int, OrderedDict[bytes, _Waiting]] = {}
-        self._turns: Timers[int] = Timers()
+        self._claimed = Recent()
+        self._waiting: dict[bytes, _Waiting] = {}
+        self._timers: Timers[bytes] = Timers()
         self._bytes = 0
 
     @property
     def deadline(self) -> float:
-        return self._turns.deadline
+        return self._timers.deadline
 
-    def made_by(self, agent: int, packet: Data, now: float) -> None:
-        self._note(packet.origin, agent, now)
-        if (queue := self._waiting.get(packet.origin)) and (gone := queue.pop(packet.id, None)):
-            self._bytes -= len(gone.packet.payload) + _OVERHEAD
+    def hear(self, agent: int, packet: Data, now: float) -> None:
+        """Another DM has delivered it, or else claims it."""
+        waiting = self._waiting.get(packet.id)
+        if packet.delivered:
+            self._note(packet.origin, agent, now)
+            if waiting:
+                self._take(packet.id)
+        elif waiting is None:
+            self._claimed.add(packet.id, now)
+        elif agent < self._ours:
+            self._waiting[packet.id] = waiting._replace(is_ours=False)
+            self._timers.start(packet.id, now + _FOR_ANOTHER)
 
-    def must_wait(self, packet: Data, other_dms: Collection[int], now: float) -> bool:
-        """If so, it comes from `due`, unless another DM delivers it. With no room, none waits."""
-        origin = packet.origin
-        is_ours = not other_dms or self._latest.get(origin, _Latest()).agent == self._ours
-        if (is_ours and not self._waiting.get(origin)) or self._bytes > MOST_WAITING_BYTES:
-            self._note(origin, self._ours, now)
-            return False
-        before_us = sum(other < self._ours for other in other_dms)
-        due = now + FIRST_TURN + before_us * min(TURN, LAST_TURN / (len(other_dms) + 1))
-        self._waiting.setdefault(origin, OrderedDict())[packet.id] = _Waiting(packet, now, due)
+    def offer(self, packet: Data, is_alone: bool, now: float) -> Step:
+        """One that is not to be delivered now comes from `due`, unless another DM delivers it."""
+        is_ours = not self._claimed.has(packet.id, now)
+        goes_on = is_ours and self._latest.get(packet.origin, _Latest()).agent == self._ours
+        if is_alone or goes_on or self._bytes > MOST_WAITING_BYTES or packet.id in self._waiting:
+            self._note(packet.origin, self._ours, now)
+            return Step.DELIVER
+        self._waiting[packet.id] = _Waiting(packet, now, is_ours)
         self._bytes += len(packet.payload) + _OVERHEAD
-        if origin not in self._turns:
-            self._turns.start(origin, due)
-        return True
+        self._timers.start(packet.id, now + (WAIT if is_ours else _FOR_ANOTHER))
+        return Step.CLAIM if is_ours else Step.YIELD
 
     def due(self, now: float) -> Iterator[Data]:
-        for origin in self._turns.expire(now):
-            queue = self._waiting.pop(origin)
-            while queue:
-                packet, came, due = next(iter(queue.values()))
-                latest = self._latest.get(origin, _Latest())
-                if due > now and latest.agent != self._ours:
-                    self._waiting[origin] = queue
-                    self._turns.start(origin, due)
-                    break
-                if latest.at < came:
-                    self._note(origin, self._ours, now)
-                del queue[packet.id]
-                self._bytes -= len(packet.payload) + _OVERHEAD
-                yield packet
+        for packet, came, _ in map(self._take, self._timers.expire(now)):
+            yield packet
+            if self._latest.get(packet.origin, _Latest()).at < came:
+                self._note(packet.origin, self._ours, now)
+                # The rest need wait no longer, and later packets would overtake them.
+                for rest, _, is_ours in list(self._waiting.values()):
+                    if is_ours and rest.origin == packet.origin:
+                        yield self._take(rest.id).packet
+
+    def _take(self, packet_id: bytes) -> _Waiting:
+        self._timers.stop(packet_id)
+        waiting = self._waiting.pop(packet_id)
+        self._bytes -= len(waiting.packet.payload) + _OVERHEAD
+        return waiting
 
     def _note(self, origin: int, agent: int, now: float) -> None:
         self._latest.pop(origin, None)

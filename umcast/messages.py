@@ -150,7 +150,7 @@ class Data(NamedTuple):
     hop_limit: int
     payload: bytes
     delivered: bool = False
-    """Between the DMs of an island: its programs have it."""
+    """Between the DMs of an island: its programs have it. If not, the sender claims it."""
 
 
 Message = Assertion | Presence | Register | Directory | Hello | Reply | Routes | Data

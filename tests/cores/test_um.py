@@ -107,7 +107,6 @@ def test_every_dm_in_turn_quits_with_no_loss_or_duplicate(by_source, seed):
     payloads = [
         p for n in (0, 1, 4) for p in world.stream(world.islands[n][0], pause * len(victims), 10)
     ]
-    world.run(1)
     for victim in victims:
         world.quit(victim)
         world.run(pause)
