@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.support import ROOT, docker
-from tests.support.labs import exacast, wait_for
+from tests.support.labs import exacast, thorough, wait_for
 
 
 @pytest.fixture(scope="module")
@@ -61,10 +61,11 @@ class Project:
         return all("(healthy)" in state for state in states.splitlines())
 
 
-def test_the_shipped_lab_delivers_by_frm_and_bgmp_three_boots_running(engine):
+@pytest.mark.parametrize("boots", [1, thorough(3)])
+def test_the_shipped_lab_delivers_by_frm_and_bgmp_at_every_boot(engine, boots):
     checkout, environment = engine
     lab = Project(checkout / "docker", environment)
-    for _ in range(3):
+    for _ in range(boots):
         with lab.up():
             lab.assert_delivers("239.1.1.1", "west", "east", "frm")
             leased = wait_for(lambda: lab.ask("west", "alloc").get("address"))

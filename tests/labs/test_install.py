@@ -62,6 +62,24 @@ def test_from_a_wheel(place):
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("protocol", ["frm", "bgmp", "dcm", "cm", "um"])
+def test_every_demo_from_a_wheel(place, protocol):
+    command = [place / "env/bin/exacast", "demo", protocol, "--json"]
+    options = {"cwd": "/", "env": {"PATH": os.defpath, "TMPDIR": str(place)}}
+    if protocol == "cm":
+        lacking = subprocess.run(command, capture_output=True, text=True, **options)
+        assert (lacking.returncode, "pip install '.[cm]'" in lacking.stderr) == (1, True)
+        run(
+            place / "env/bin/pip",
+            "install",
+            f"{next(place.glob('exacast-*.whl'))}[cm]",
+            umask=0o022,
+        )
+    result = json.loads(run(*command, user=NOBODY, group=NOBODY, extra_groups=[], **options))
+    assert (result["sent"], result["missed"], result["duplicates"]) == (400, 0, 0)
+
+
+@pytest.mark.thorough
 def test_from_a_git_url(place):
     install(place, f"git+file://{place}/source")
     assert demo(place)["dataplane"] == "ebpf"

@@ -66,12 +66,12 @@ def copy_of_checkout(place):
 
 
 def build_image(place, environment):
-    """From a base that debootstrap makes. Returns the checkout that it was built from."""
-    checkout, system = copy_of_checkout(place / "checkout"), place / "debian"
+    """From a base that mmdebstrap makes. Returns the checkout that it was built from."""
+    checkout, system = copy_of_checkout(place / "checkout"), place / "debian.tar"
     release, mirror = debian_mirror()
-    options = ["--variant=minbase", f"--include={PACKAGES}"]
-    run("unshare", "--mount", "debootstrap", *options, release, system, mirror, env=environment)
-    run("sh", "-c", f"tar -C {system} -c . | docker import - {BASE}", env=environment)
+    options = ["--variant=apt", f"--include={PACKAGES}", "--dpkgopt=force-unsafe-io"]
+    run("unshare", "--mount", "mmdebstrap", *options, release, system, mirror, env=environment)
+    run("docker", "import", system, BASE, env=environment)
     run(sys.executable, "-m", "pip", "wheel", "--wheel-dir", "docker/wheels", ".", cwd=checkout)
     run(
         "docker-compose",
