@@ -10,6 +10,7 @@ import pytest
 
 from tests.support import ROOT, docker
 from tests.support.labs import exacast, thorough, wait_for
+from tests.support.manual import blocks
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +71,15 @@ def test_the_shipped_lab_delivers_by_frm_and_bgmp_at_every_boot(engine, boots):
             lab.assert_delivers("239.1.1.1", "west", "east", "frm")
             leased = wait_for(lambda: lab.ask("west", "alloc").get("address"))
             lab.assert_delivers(leased, "east", "west", "bgmp")
+
+
+@pytest.mark.thorough
+def test_the_manuals_commands(engine):
+    checkout, environment = engine
+    docker.run("docker", "tag", docker.BASE, "debian:bookworm-slim", env=environment)
+    for script in blocks("docs/deployment.md")[2:4]:
+        script = script.replace("\nwait\n", "\nwait $!\n")
+        docker.run("sh", "-ec", script, cwd=checkout, env=environment)
 
 
 @pytest.mark.thorough
