@@ -19,7 +19,7 @@ _LIVE = {
     "dataplane": {"uplinks"},
 }
 _FIXED_IN_MASC = {"database", "pool"}
-_NAMING_KEYS = ("interface", "address", "group", "carrier", "asn")
+_NAMING_KEYS = ("interface", "address", "group", "carrier", "asn", "between")
 
 _Path = tuple[str, ...]
 

@@ -209,6 +209,7 @@ class Links:
     ) -> None:
         reader, writer = streams
         self._end(peer)
+        peer.asn = theirs.asn
         session = self._sessions[peer] = _Session(core, writer)
         core.opened(peer, self._loop.time())
         self._wakers[core.role]()

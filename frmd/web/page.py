@@ -8,6 +8,7 @@ from frmd.control import Report, Show
 from frmd.web import picture
 from frmd.web.markup import Markup, join, tag
 from mcastlib.errors import Failure
+from migp.cm.settings import rate_text
 
 MOST_ROWS = 100
 
@@ -139,27 +140,28 @@ def _area(report: Report) -> Markup:
 
 def _cm(report: Report) -> Markup:
     columns = {
-        ("forwarder", "rows"): ("group", "source", "ports"),
-        ("gateway", "groups"): ("group", "closed", "lans", "senders", "outside"),
-        ("gateway", "links"): ("forwarder", "interface", "reservable", "reserved"),
-        ("root", "groups"): ("group", "domains", "depth"),
+        ("forwarder", "rows"): ("Group", "Source", "Ports"),
+        ("gateway", "groups"): ("Group", "Closed", "LANs", "Senders", "Outside"),
+        ("gateway", "links"): ("Forwarder", "Interface", "Reservable", "Reserved"),
+        ("root", "groups"): ("Group", "Domains", "Depth"),
     }
 
-    def cell(value: object) -> object:
-        return (
-            ", ".join(map(str, value))
-            if isinstance(value, list)
-            else ""
-            if value is None
-            else value
-        )
+    def cell(heading: str, row: Report) -> object:
+        match value := row[heading.lower()]:
+            case list():
+                return ", ".join(map(str, value))
+            case bool():
+                return "yes" if value else "no"
+            case int() if heading.startswith("Reserv"):
+                return rate_text(value)
+        return "" if value is None else value
 
-    tables = [
-        _table([key.capitalize() for key in keys], [[cell(row[k]) for k in keys] for row in rows])
-        for (role, part), keys in columns.items()
-        if (rows := (report[role] or {}).get(part))
-    ]
-    return join(tables) or tag("p", "None.")
+    parts = []
+    for (role, part), headings in columns.items():
+        if rows := (report[role] or {}).get(part):
+            parts += [tag("p", f"The {role}'s {part}")]
+            parts += [_table(headings, [[cell(each, row) for each in headings] for row in rows])]
+    return join(parts) or tag("p", "None.")
 
 
 def _spaces(report: Report) -> Iterator[Markup]:

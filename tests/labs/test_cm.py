@@ -334,6 +334,12 @@ def test_reports_metrics_and_wireshark(bed):
             shown = bed.command(node, "show", "cm").stdout
             assert (words in shown, group in shown) == (True, True)
         assert json.loads(bed.command("m1", "doctor", "--json").stdout)["findings"] == []
+        bed.edit("m1", lambda config: config["cm"]["gateway"]["links"].pop())
+        (change,) = bed.request("m1", reload={"dry_run": True})["changes"]
+        assert (change["key"].startswith("cm.gateway.links["), change["needs_restart"]) == (
+            True,
+            True,
+        )
         with bed.inside("m1"):
             metrics, page = (urlopen(f"http://127.0.0.1:9244/{p}").read() for p in ("metrics", ""))
     assert b"exacast_cm_active 1.0" in metrics
