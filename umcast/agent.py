@@ -112,7 +112,7 @@ class Agent:
 
     @property
     def has_left(self) -> bool:
-        return self.island.leaving and not self.island.forwards
+        return self.island.leaving and not (self.island.forwards or self._deliveries)
 
     @property
     def _routes_by_source(self) -> bool:
@@ -235,6 +235,8 @@ class Agent:
             self._pass_on(packet, agent, now)
             if packet.delivered:
                 self._in_hand.add(packet.id, now)
+        # A DM that has stopped still answers for its claims: no other may have those packets.
+        if self.island.forwards or self._deliveries:
             self._deliveries.hear(agent, packet, now)
 
     def _deliver(self, packet: Data) -> None:

@@ -49,6 +49,10 @@ class Deliveries:
         self._timers: Timers[bytes] = Timers()
         self._bytes = 0
 
+    def __len__(self) -> int:
+        """The packets that wait."""
+        return len(self._waiting)
+
     @property
     def deadline(self) -> float:
         return self._timers.deadline

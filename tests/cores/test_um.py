@@ -28,10 +28,12 @@ class World(Hosts):
     def __init__(self, by_source=False, seed=0):
         self.random, self.places = Random(seed), {}
         self._numbers = itertools.count()
+        self.jitter = 0
         super().__init__(self._distance, by_source, self.random)
 
     def _distance(self, a, b):
-        return 0.0002 + math.dist(self.places[a], self.places[b]) / 1000
+        late = self.jitter and self.random.uniform(0, self.jitter)
+        return 0.0002 + (math.dist(self.places[a], self.places[b]) + late) / 1000
 
     def join(self, island, place=None, lan=0, nat=False, wait=0.0, **options):
         host = self.add(island, lan, nat)
@@ -112,6 +114,20 @@ def test_every_dm_in_turn_quits_with_no_loss_or_duplicate(by_source, seed):
         world.run(pause)
         assert victim.agent is None
     world.run(2)
+    assert world.times(payloads).keys() == {1}
+
+
+@MODES
+@seeds(6, 60)
+def test_a_handover_loses_nothing_while_the_two_dms_race_for_each_packet(by_source, seed):
+    """As on busy hosts, neither is always the first to have it."""
+    world = World(by_source, seed)
+    for island, lan in ((0, 0), (1, 0), (1, 1), (2, 0), (2, 0)):
+        world.join(island, (1, 1), lan, wait=2)
+    world.jitter = 3
+    payloads = world.stream(world.islands[0][0], 5, 200)
+    world.quit(*world.dms(2))
+    world.run(7)
     assert world.times(payloads).keys() == {1}
 
 
