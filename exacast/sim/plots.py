@@ -145,9 +145,14 @@ def _um(report: Report, panels: list[Axes]) -> str:
     titles = {"penalty": "Mean delay over unicast's", "load": "Most tunnels at one DM"}
     shown = itertools.product(titles, ("shared", "source"))
     for figure, (axes, (what, routing)) in enumerate(zip(panels, shown, strict=True), 9):
+        rows, errors = (
+            [row for row in report[table] if row["routing"] == routing]
+            for table in ("by_island_size", "standard_errors")
+        )
         for dms, label in (("one", "one DM"), ("several", "several DMs")):
-            key = f"{routing}_{dms}_{what}"
-            _line(axes, report["by_island_size"], "routers", key, label, marker=".")
+            sizes, means = ([row[key] for row in rows] for key in ("routers", f"{what}_{dms}"))
+            bars = [row[f"{what}_{dms}"] for row in errors] or None
+            axes.errorbar(sizes, means, bars, label=label, marker=".", capsize=3)
         title = f"{titles[what]}, {routing} trees (figure {figure})"
         axes.set(xlabel="routers in an island", ylim=(0, 1.15 * axes.get_ylim()[1]))
         axes.set_title(title, fontsize="medium")

@@ -5,6 +5,7 @@ import itertools
 import math
 import statistics
 from collections import defaultdict
+from collections.abc import Callable
 from random import Random
 from typing import Any
 
@@ -18,6 +19,7 @@ from umcast.settings import Options
 
 ISLAND_SIZES = (50, 100, 200, 500)
 
+_ROUTINGS = "shared", "source"
 _OPTIONS = Options(scope=1, degree=32)
 """With a small degree, the load would only ever show that limit."""
 _LINK_DELAYS = 3, 10
@@ -72,28 +74,38 @@ def experiment(graph: Graph, islands: int, members: int, trials: int, seed: int)
     if islands > len(graph.asns):
         raise BadInput(f"{islands} islands need as many ASes, and there are {len(graph.asns)}")
     rng, missed, duplicates = Random(seed), 0, 0
-    samples: dict[int, dict[str, list[float]]] = {size: defaultdict(list) for size in ISLAND_SIZES}
+    samples: dict[tuple[str, int], dict[str, list[float]]] = {
+        case: defaultdict(list) for case in itertools.product(_ROUTINGS, ISLAND_SIZES)
+    }
     for size, _ in track(list(itertools.product(ISLAND_SIZES, range(trials))), "Networks"):
         internet = _Internet(graph, islands, size, members, rng)
-        for routing, dms in itertools.product(("shared", "source"), ("one", "several")):
+        for routing, dms in itertools.product(_ROUTINGS, ("one", "several")):
             run = _Run(
                 internet, routing == "source", 1 if dms == "one" else max(1, members // 2), rng
             )
-            samples[size][f"{routing}_{dms}_penalty"].append(run.penalty)
-            samples[size][f"{routing}_{dms}_load"].append(run.load)
+            samples[routing, size][f"penalty_{dms}"].append(run.penalty)
+            samples[routing, size][f"load_{dms}"].append(run.load)
             missed, duplicates = missed + run.missed, duplicates + run.duplicates
-    rows = [
-        {"routers": size}
-        | {name: round(statistics.fmean(each), 2) for name, each in measured.items()}
-        for size, measured in samples.items()
-    ]
+
+    def table(of: Callable[[list[float]], float]) -> list[dict[str, object]]:
+        return [
+            {"routing": routing, "routers": size}
+            | {name: round(float(of(each)), 2) for name, each in sorted(measured.items())}
+            for (routing, size), measured in samples.items()
+        ]
+
     about = {"ases": len(graph.asns), "islands": islands, "members": members, "trials": trials}
     return about | {
         "seed": seed,
         "missed": missed,
         "duplicates": duplicates,
-        "by_island_size": rows,
+        "by_island_size": table(statistics.fmean),
+        "standard_errors": table(_standard_error) if trials > 1 else [],
     }
+
+
+def _standard_error(samples: list[float]) -> float:
+    return statistics.stdev(samples) / math.sqrt(len(samples))
 
 
 class _Run:

@@ -137,6 +137,7 @@ def _of_forwarder(core: forwarder.Forwarder, group: bytes | None) -> Report:
         ]
 
     cells = [c for g in _chosen(core.tables.cells, group) for c in core.tables.cells[g].items()]
+    cells.sort(key=lambda each: (each[0].group, each[0].source, each[0].number))
     rows = [
         {
             "group": text(cell.group),

@@ -157,7 +157,7 @@ def test_a_local_group_and_a_repeated_request(bed):
 
 def snmp(bed, tool, user, password, *arguments, level="authPriv"):
     keys = ["-a", "SHA-256", "-A", password, "-x", "AES", "-X", password]
-    options = ["-v3", "-l", level, "-u", user, *keys, "-m", MIB, "-r", "0", "-t", "2"]
+    options = ["-v3", "-l", level, "-u", user, *keys, "-m", MIB, "-Ir", "-r", "0", "-t", "2"]
     command = [tool, *options, f"{address_of(bed, 'w3')}:6161", *arguments]
     return exacast("lab", "exec", bed.lab.name, "w4", "--", *command)
 
@@ -183,15 +183,15 @@ def test_net_snmp_reads_the_tables_and_cannot_write_without_the_key(bed):
         assert cells[f"EXACAST-CM-MIB::cmSourceIncoming.{row}"].split() == [lan]
         assert cells[f"EXACAST-CM-MIB::cmSourceOutgoing.{row}"].split() == [tunnel]
 
-        before, change = bed.ask("w3", "cm", group), ["-Ir", io_set, "x", "00000063"]
+        before, change = bed.ask("w3", "cm", group), [io_set, "x", "00000063"]
         refused_before = bed.counted("w3", "cm")["snmp_refused"]
-        for user, password, level in (
-            ("gateway", "not-the-password", "authPriv"),
-            ("gateway", PASSWORD, "authNoPriv"),
-            ("gateway", PASSWORD, "noAuthNoPriv"),
-            ("monitor", MONITOR_PASSWORD, "authPriv"),
+        for user, password, level, answer in (
+            ("gateway", "not-the-password", "authPriv", "Authentication failure"),
+            ("gateway", PASSWORD, "authNoPriv", "Unsupported security level"),
+            ("gateway", PASSWORD, "noAuthNoPriv", "Unsupported security level"),
+            ("monitor", MONITOR_PASSWORD, "authPriv", "authorizationError"),
         ):
-            assert snmp(bed, "snmpset", user, password, *change, level=level).returncode
+            assert answer in snmp(bed, "snmpset", user, password, *change, level=level).stderr
         assert bed.ask("w3", "cm", group) == before
         assert bed.counted("w3", "cm")["snmp_refused"] == refused_before + 4
 
