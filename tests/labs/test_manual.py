@@ -3,13 +3,14 @@
 import os
 import subprocess
 import sysconfig
+from pathlib import Path
 
 import pytest
 
 from exacast.lab.running import Lab, lab_names
 from tests.support import ROOT
 from tests.support.docker import copy_of_checkout
-from tests.support.labs import collect, lab_up, wait_for
+from tests.support.labs import Stream, collect, lab_up, wait_for
 from tests.support.manual import blocks
 
 pytestmark = pytest.mark.thorough
@@ -68,6 +69,36 @@ def test_the_commands_for_a_border(shell):
         ):
             shell(script, bed.lab.name, "west")
         assert "Carriers" in shell(blocks("docs/routers.md")[1], bed.lab.name, "west")
+
+
+def test_a_capture(shell):
+    capture, read = blocks("docs/troubleshooting.md")[1].splitlines()
+    file = Path(capture.split()[-1])
+    with (
+        lab_up("triangle") as bed,
+        bed.member("east-h1", "239.1.1.1"),
+        Stream(bed.sender("west-h1"), "239.1.1.1", rate=20),
+    ):
+        shell(capture, bed.lab.name, "west")
+    try:
+        as_another = "HOME=/ setpriv --reuid=65534 --regid=65534 --clear-groups"
+        assert "239.1.1.1" in shell(f"{as_another} {read}")
+    finally:
+        file.unlink()
+
+
+def test_the_simulator(shell):
+    install, *commands = blocks("docs/simulator.md")[0].splitlines()
+    shell("\n".join(["python3 -m venv .venv", ". .venv/bin/activate", install, *commands]))
+
+
+def test_make_demo(shell):
+    assert "off the tree" in shell(blocks("README.md")[0].splitlines()[0])
+
+
+def test_a_compose_project(shell, tmp_path):
+    shell(blocks("docs/deployment.md")[4].replace("/tmp/", f"{tmp_path}/"))
+    assert (tmp_path / "triangle/docker-compose.yml").exists()
 
 
 def test_um_by_hand(shell, tmp_path):
