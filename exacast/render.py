@@ -60,7 +60,9 @@ def simulation(report: Report) -> None:
     for title, rows in report.items():
         if title != "notes" and isinstance(rows, list):
             # A long series is thinned, so that its last row stays.
-            _table(title, [flat(row) for row in rows[:: -max(1, len(rows) // 12)][::-1]])
+            step = len(rows) // 12 if len(rows) > 40 else 1
+            title += f", one row in {step}" * (step > 1)
+            _table(title, [flat(row) for row in rows[::-step][::-1]])
     for note in report.get("notes", ()):
         line(note)
 
