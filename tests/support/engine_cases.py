@@ -226,8 +226,9 @@ def program(target, borders=SIBLINGS):
         target.set_delivery(channel(group(2, v6), host(1, 6, v6)), frozenset())
         target.set_delivery(channel(group(5, v6), host(1, 5, v6)), frozenset([12]))
         target.set_delivery(channel(PINNED[v6][0], host(1, 5, v6)), frozenset([12, *borders[:1]]))
-        for asn in (7, 9):
-            target.set_stop(NeighborChannel(asn, channel(group(1, v6), host(1, 5, v6))), True)
+        for asn, number in itertools.product((7, 9), (1, 3, 6)):
+            stream = channel(group(number, v6), host(1, 5, v6))
+            target.set_stop(NeighborChannel(asn, stream), True)
 
 
 def damage(rng, data, reach):
