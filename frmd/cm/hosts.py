@@ -34,8 +34,8 @@ class HostPort:
         self._counters = counters
         self._lans: Sequence[Lan] = ()
         self._allowances: dict[int, Allowance] = {}
-        self._open: Counter[int | bytes] = Counter()
-        self._awaited: dict[tuple[bytes, str], list[asyncio.Future[Verdict]]] = {}
+        self._open: Counter[int | tuple[int, bytes]] = Counter()
+        self._awaited: dict[tuple[int | None, bytes, str], list[asyncio.Future[Verdict]]] = {}
         self._server: asyncio.Server | None = None
 
     async def start(self) -> None:
@@ -63,7 +63,7 @@ class HostPort:
         }
 
     def answer(self, verdict: Verdict) -> None:
-        for future in self._awaited.get((verdict.host, verdict.id), ()):
+        for future in self._awaited.get((verdict.lan, verdict.host, verdict.id), ()):
             if not future.done():
                 future.set_result(verdict)
 
@@ -84,7 +84,7 @@ class HostPort:
                 self._counters["too_many_connections"] += 1
                 verdict = _refusal(host, "at_limit", "this LAN makes too many requests")
             else:
-                self._open.update(ours := Counter[int | bytes]([lan, host]))
+                self._open.update(ours := Counter[int | tuple[int, bytes]]([lan, (lan, host)]))
                 try:
                     verdict = await self._hear(reader, host, lan, nonce)
                 finally:
@@ -103,7 +103,7 @@ class HostPort:
     def _has_room(self, host: bytes, lan: int) -> bool:
         return (
             self._open[lan] < MOST_OF_A_LAN
-            and self._open[host] < MOST_OF_A_HOST
+            and self._open[lan, host] < MOST_OF_A_HOST
             and self._allowances[lan].take(asyncio.get_running_loop().time())
         )
 
@@ -117,7 +117,7 @@ class HostPort:
             self._counters["malformed_message"] += 1
             return _refusal(host, "bad_request", str(error)[:256])
         future: asyncio.Future[Verdict] = asyncio.get_running_loop().create_future()
-        self._awaited.setdefault(key := (host, request.id), []).append(future)
+        self._awaited.setdefault(key := (lan, host, request.id), []).append(future)
         pause = min(1.0, self._settings.keepalive)
         try:
             for _ in range(round(PATIENCE / pause) + 4):

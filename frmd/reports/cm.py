@@ -185,7 +185,7 @@ def _of_controller(core: Controller, group: bytes | None) -> Report:
                 "forwarder": text(ticket.router),
                 "creator": ticket.creator,
                 "rate": ticket.rate,
-                "short_on": core.reservation(ticket.group, ticket.host)[1] or None,
+                "short_on": core.reservation(ticket.group, ticket.holder)[1] or None,
             }
             for ticket in itertools.islice(tickets, MAX_LISTED)
         ],

@@ -19,6 +19,7 @@ from migp.cm.messages import (
     Definition,
     Enquiry,
     Group,
+    Host,
     Join,
     Leave,
     Refusal,
@@ -63,7 +64,7 @@ class Builder(Protocol):
 
     def is_settled(self, group: bytes) -> bool: ...
 
-    def reservation(self, group: bytes, host: bytes) -> tuple[Outcome, str]:
+    def reservation(self, group: bytes, host: Host) -> tuple[Outcome, str]:
         """With its bottleneck in words."""
 
 
@@ -79,6 +80,14 @@ class _Application:
     question: Claim | Enquiry | None = None
     granted: bytes | None = None
     replaced: Ticket | None = None
+
+    @property
+    def host(self) -> Host:
+        return _host_of(self.forwarder, self.relayed)
+
+
+def _host_of(forwarder: Peer, relayed: Relayed) -> Host:
+    return Host.at((forwarder.address, relayed.lan), relayed.host)
 
 
 class Admission:
@@ -102,7 +111,7 @@ class Admission:
         self._pending: dict[str, _Application] = {}
         self._of_lan: Counter[tuple[bytes, int]] = Counter()
         self._timers: Timers[str] = Timers()
-        self._retries: Timers[tuple[bytes, bytes]] = Timers()
+        self._retries: Timers[tuple[bytes, Host]] = Timers()
 
     @property
     def deadline(self) -> float:
@@ -112,18 +121,24 @@ class Admission:
         if isinstance(request := relayed.request, Leave):
             left = self._held_by(forwarder, relayed, request.group)
             if left:
-                self._registry.dismiss(request.group, relayed.host)
+                self._registry.dismiss(request.group, _host_of(forwarder, relayed))
             self._builder.review(request.group, now)
             refusal: Refusal | None = None if left else "not_a_member"
             forwarder.send(
-                Verdict(id=request.id, host=relayed.host, group=request.group, refusal=refusal)
+                Verdict(
+                    id=request.id,
+                    host=relayed.host,
+                    lan=relayed.lan,
+                    group=request.group,
+                    refusal=refusal,
+                )
             )
         elif not request.rules.local or self._builder.has_read_tables():  # it will be repeated
             self._begin(forwarder, relayed, request, True, now)
 
     def presume(self, forwarder: Peer, lan: int, group: bytes, host: bytes, now: float) -> None:
         """The host listens or sends, and has not been admitted."""
-        if (group, host) not in self._retries:
+        if (group, Host.at((forwarder.address, lan), host)) not in self._retries:
             join = Join(id=text(group), group=group, rate=0)
             self._begin(forwarder, Relayed(host=host, lan=lan, request=join), join, False, now)
 
@@ -191,7 +206,9 @@ class Admission:
     def _begin(
         self, forwarder: Peer, relayed: Relayed, join: Join, spoken: bool, now: float
     ) -> None:
-        name = hashlib.sha256(f"{spoken} {text(relayed.host)} {join.id}".encode()).hexdigest()[:32]
+        address, zone = _host_of(forwarder, relayed)
+        host = text(address) + (f"%{text(zone[0])}/{zone[1]}" if zone else "")
+        name = hashlib.sha256(f"{spoken} {host} {join.id}".encode()).hexdigest()[:32]
         if name in self._pending:
             return
         application = _Application(name, forwarder, relayed, join, spoken, now)
@@ -234,8 +251,8 @@ class Admission:
         return address not in self._registry.groups and not self._builder.may_carry_others(address)
 
     def _held_by(self, forwarder: Peer, relayed: Relayed, group: bytes) -> bool:
-        """A link-local address is a host's only on its own LAN."""
-        held = self._registry.ticket(group, relayed.host)
+        """An admission holds only on the LAN that it was given for."""
+        held = self._registry.ticket(group, _host_of(forwarder, relayed))
         return held is not None and (held.router, held.lan) == (forwarder.address, relayed.lan)
 
     def _create(self, application: _Application, address: bytes, now: float) -> None:
@@ -257,7 +274,8 @@ class Admission:
         )
         for key in [key for key in self.refusals if key[0] == address]:
             del self.refusals[key]
-            self._retries.stop(key)
+        for retry in [retry for retry in self._retries if retry[0] == address]:
+            self._retries.stop(retry)
         return self._grant(application, address, group, now)
 
     def _check(self, application: _Application, address: bytes, now: float) -> None:
@@ -297,12 +315,12 @@ class Admission:
     def _grant(
         self, application: _Application, address: bytes, group: Group | None, now: float
     ) -> None:
-        registry, join, host = self._registry, application.join, application.relayed.host
+        registry, join, host = self._registry, application.join, application.host
         before, is_new = registry.ticket(address, host), address not in registry.groups
         usual = group.definition.rate if group else 0
         ticket = Ticket(
             group=address,
-            host=host,
+            host=host.address,
             router=application.forwarder.address,
             lan=application.relayed.lan,
             creator=join.creator or bool(before and before.creator),
@@ -314,7 +332,7 @@ class Admission:
             registry.groups[address] = group
         if application.spoken or (group and group.definition.closed and not before):
             registry.admit(ticket)
-        self.refusals.pop((address, host), None)
+        self.refusals.pop((address, host.address), None)
         # Whatever else is wrong with it, a host that only listens is not tried in every review.
         self._retries.start((address, host), now + self._settings.hold_time)
         application.granted, application.replaced = address, before
@@ -326,7 +344,7 @@ class Admission:
         return None
 
     def _refuse_if_short(self, application: _Application, group: bytes, now: float) -> bool:
-        host = application.relayed.host
+        host = application.host
         outcome, bottleneck = self._builder.reservation(group, host)
         if outcome.available is None or not application.spoken:
             return False
@@ -345,14 +363,15 @@ class Admission:
         if self._refuse_if_short(application, group, now):
             return
         self._counters["admitted"] += 1
-        host = application.relayed.host
+        host = application.host
         ticket = self._registry.ticket(group, host)
         outcome, _ = self._builder.reservation(group, host)
         self._end(
             application,
             Verdict(
                 id=application.join.id,
-                host=host,
+                host=host.address,
+                lan=application.relayed.lan,
                 group=group,
                 refusal=None if ticket else "not_a_member",
                 detail=detail,
@@ -371,11 +390,12 @@ class Admission:
         salt: bytes = b"",
         available: int | None = None,
     ) -> None:
-        join, host = application.join, application.relayed.host
+        join, host = application.join, application.host
         self._counters["too_many_requests" if refusal == "at_limit" else "refused"] += 1
         verdict = Verdict(
             id=join.id,
-            host=host,
+            host=host.address,
+            lan=application.relayed.lan,
             group=join.group,
             refusal=refusal,
             detail=detail,
@@ -384,7 +404,7 @@ class Admission:
         )
         self._end(application, verdict)
         if join.group:
-            self._remember(join.group, host, refusal)
+            self._remember(join.group, host.address, refusal)
         if join.group and not application.spoken:
             self._retries.start((join.group, host), now + self._settings.hold_time)
             self._builder.touch([join.group])

@@ -11,6 +11,7 @@ from migp.cm.admission import Admission
 from migp.cm.messages import (
     NO_GROUP,
     Enquiry,
+    Host,
     Listeners,
     Membership,
     Message,
@@ -158,7 +159,7 @@ class Controller:
         is_made = group in self.programmer.made or group not in self.trees
         return is_made and group not in self._stale and group not in self._impatient
 
-    def reservation(self, group: bytes, host: bytes) -> tuple[Outcome, str]:
+    def reservation(self, group: bytes, host: Host) -> tuple[Outcome, str]:
         outcome = self.reservations.outcomes.get(group, {}).get(host, Outcome(0))
         link = outcome.bottleneck
         interface = link and link[0] in self.network.ports and self.network.interface(*link)

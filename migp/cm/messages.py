@@ -6,7 +6,7 @@ rest are requests and their answers. All are JSON, and a field that we do not kn
 
 from collections.abc import Hashable, Sequence
 from ipaddress import ip_address, ip_network
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import (
     AfterValidator,
@@ -19,7 +19,7 @@ from pydantic import (
     ValidationError,
 )
 
-from mcastlib.addresses import is_multicast, is_routable_group, text
+from mcastlib.addresses import is_link_local, is_multicast, is_routable_group, text
 from mcastlib.forwarding import Endpoint
 from mcastlib.interest import Interest
 from mcastlib.settings import PrefixValue
@@ -82,6 +82,22 @@ Index = Annotated[int, Field(ge=2, lt=1 << 31)]
 Asn = Annotated[int, Field(ge=0, lt=1 << 32)]
 Bits = Annotated[int, Field(ge=0, le=MOST_BITS)]
 Token = Annotated[bytes, Field(max_length=64)]
+
+
+Seat = tuple[bytes, int]
+"""A forwarder, and one of its interfaces."""
+
+
+class Host(NamedTuple):
+    """What tells one host from another."""
+
+    address: bytes
+    zone: Seat | None
+    """Its LAN, if a host on another may have the same address."""
+
+    @classmethod
+    def at(cls, lan: Seat, address: bytes) -> Self:
+        return cls(address, lan if is_link_local(address) or not any(address) else None)
 
 
 class _Model(BaseModel):
@@ -156,6 +172,7 @@ class Verdict(_Model):
     type: Literal["verdict"] = "verdict"
     id: Id
     host: Packed
+    lan: Index | None = None
     group: GroupAddress | None = None
     refusal: Refusal | None = None
     detail: Annotated[str, Field(max_length=512)] = ""
@@ -268,8 +285,12 @@ class Ticket(_Record):
     """Its rate no longer fits."""
 
     @property
+    def holder(self) -> Host:
+        return Host.at((self.router, self.lan), self.host)
+
+    @property
     def key(self) -> Hashable:
-        return Ticket, self.host
+        return Ticket, self.holder
 
 
 # Between a gateway and root controllers

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from mcastlib.addresses import ANY_SOURCE
 from mcastlib.forwarding import DISCARD, OUTSIDE, Endpoint
 from mcastlib.interest import Interest, union
+from migp.cm.messages import Seat
 from migp.cm.network import Network
-from migp.cm.registry import Seat
 from migp.cm.tables import Cell, Column
 from migp.cm.trees import Tree
 

@@ -8,14 +8,10 @@ from mcastlib import keys
 from mcastlib.addresses import ANY_SOURCE, is_link_local
 from mcastlib.timers import Timers
 from migp.cm import passwords
-from migp.cm.messages import Definition, Group, Record, Refusal, Rules, Ticket
+from migp.cm.messages import Definition, Group, Host, Record, Refusal, Rules, Seat, Ticket
 from migp.cm.settings import CmSettings, GatewaySettings, StandingGroup
 
 _SHARE_OF_A_LAN = 16
-
-
-Seat = tuple[bytes, int]
-"""A forwarder, and one of its interfaces."""
 
 
 class Guests:
@@ -44,28 +40,28 @@ class Registry:
     def __init__(self, asn: int, settings: CmSettings, limits: GatewaySettings) -> None:
         self.standing = {s.group.packed: _define(asn, settings.key, s) for s in limits.groups}
         self.groups = dict(self.standing)
-        self.tickets: dict[bytes, dict[bytes, Ticket]] = {}
+        self.tickets: dict[bytes, dict[Host, Ticket]] = {}
         """By group and host, oldest first."""
-        self.unused: Timers[tuple[bytes, bytes]] = Timers()
+        self.unused: Timers[tuple[bytes, Host]] = Timers()
         self._limits = limits
-        self._on_lan: Counter[tuple[bytes, int]] = Counter()
+        self._on_lan: Counter[Seat] = Counter()
 
-    def ticket(self, group: bytes, host: bytes) -> Ticket | None:
+    def ticket(self, group: bytes, host: Host) -> Ticket | None:
         return self.tickets.get(group, {}).get(host)
 
     def has_room_for(self, ticket: Ticket) -> bool:
         most = self._limits.max_admissions
-        return bool(self.ticket(ticket.group, ticket.host)) or (
+        return bool(self.ticket(ticket.group, ticket.holder)) or (
             self._on_lan.total() < most
             and self._on_lan[ticket.router, ticket.lan] < max(1, most // _SHARE_OF_A_LAN)
         )
 
     def admit(self, ticket: Ticket) -> None:
-        self.dismiss(ticket.group, ticket.host)
-        self.tickets.setdefault(ticket.group, {})[ticket.host] = ticket
+        self.dismiss(ticket.group, ticket.holder)
+        self.tickets.setdefault(ticket.group, {})[ticket.holder] = ticket
         self._on_lan[ticket.router, ticket.lan] += 1
 
-    def dismiss(self, group: bytes, host: bytes) -> Ticket | None:
+    def dismiss(self, group: bytes, host: Host) -> Ticket | None:
         self.unused.stop((group, host))
         if ticket := self.tickets.get(group, {}).pop(host, None):
             self._on_lan -= Counter([(ticket.router, ticket.lan)])
@@ -89,7 +85,7 @@ class Registry:
         is_open = group in self.groups and not self.groups[group].definition.closed
         return Guests(is_open, self.tickets.get(group, {}).values())
 
-    def mark_short(self, group: bytes, hosts: Collection[bytes]) -> None:
+    def mark_short(self, group: bytes, hosts: Collection[Host]) -> None:
         for host, ticket in (tickets := self.tickets.get(group, {})).items():
             if ticket.short != (host in hosts):
                 tickets[host] = ticket.model_copy(update={"short": host in hosts})
@@ -107,7 +103,7 @@ class Registry:
                 if known.definition.serial != each.definition.serial:
                     return
         for each in records:
-            if isinstance(each, Ticket) and not self.ticket(each.group, each.host):
+            if isinstance(each, Ticket) and not self.ticket(each.group, each.holder):
                 self.admit(each)
 
 

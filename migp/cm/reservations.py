@@ -7,10 +7,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from migp.cm.messages import Ticket
+from migp.cm.messages import Host, Seat, Ticket
 from migp.cm.network import Network
 from migp.cm.plans import Plan, Trees
-from migp.cm.registry import Seat
 from migp.cm.tables import Cell, Column
 
 
@@ -27,7 +26,7 @@ class Outcome(NamedTuple):
 class Reservations:
     def __init__(self, reservable: float) -> None:
         self.held: dict[Seat, dict[bytes, int]] = {}
-        self.outcomes: dict[bytes, dict[bytes, Outcome]] = {}
+        self.outcomes: dict[bytes, dict[Host, Outcome]] = {}
         """By group and host."""
         self._reservable = reservable
         self._links: dict[bytes, dict[Seat, int]] = {}
@@ -63,7 +62,7 @@ class Reservations:
             outcome = Outcome(len(room))
             if room and room[tightest := min(room, key=room.__getitem__)] < ticket.rate:
                 outcome = Outcome(len(room), max(0, room[tightest]), tightest)
-            self.outcomes.setdefault(group, {})[ticket.host] = outcome
+            self.outcomes.setdefault(group, {})[ticket.holder] = outcome
         for link, rate in after.items():
             self.held.setdefault(link, {})[group] = self._links.setdefault(group, {})[link] = rate
         return any(after.get(link, 0) < rate for link, rate in before.items())

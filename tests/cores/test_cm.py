@@ -445,3 +445,23 @@ def test_only_its_own_lan_ends_an_admission_and_the_address_is_then_free():
     world.run(3 * HOLD)
     assert world.ask(at, group, creator=True).refusal is None
     assert world.cores[gateway(1)].caller(Role.ROOT, FIRST, 1) is None
+
+
+def test_hosts_of_two_lans_with_one_link_local_address_are_two_hosts():
+    world, same = World(1, capacity=10**7), packed("fe80::77")
+    group = closed(world, router(1, 1), allow="fe80::/10")
+    places = router(1, 2), router(1, 3)
+    for at, rate in zip(places, (2 * 10**6, 10**6), strict=True):
+        assert world.ask(at, group, source=same, rate=rate, id="alike").reserved == rate
+    world.kill(gateway(1))
+    world.run(3 * HOLD)
+    listening(world, group, *places)
+    sent = world.stream(router(1, 1), group, 1)
+    world.run(2)
+    assert_whole(world, sent, places)
+    held = world.controller(1).reservations.held
+    assert {near[3]: rates[group] for (near, _), rates in held.items()} == {1: 2 * 10**6, 2: 10**6}
+    leaves = [world.ask(at, group, leave=True, source=same).refusal for at in (*places, places[0])]
+    assert leaves == [None, None, "not_a_member"]
+    first, second = (world.ask(at, creator=True, source=same, id="once").group for at in places)
+    assert first != second

@@ -137,6 +137,25 @@ def test_a_password(bed, tmp_path):
     assert cm(bed, "e3-h1", "leave", group)["refusal"] == "not_a_member"
 
 
+def test_hosts_of_two_lans_may_have_one_link_local_address(bed):
+    hosts, password = ["e2-h1", "e3-h1"], ["--password", "sesame"]
+    group = cm(bed, "m1-h1", "create", "--ipv6", "--urgent", *password)["group"]
+    with ExitStack() as stack:
+        for host in hosts:
+            at = host.partition("-")[0]
+            for node, address, interface in (
+                (at, "fe80::1/64", "lan1"),
+                (host, "fe80::7/64", "eth0"),
+            ):
+                bed.run(node, "ip", "address", "add", address, "dev", interface, "nodad")
+                stack.callback(bed.run, node, "ip", "address", "del", address, "dev", interface)
+            joined = cm(bed, host, "join", group, *password, "--router", "fe80::1%eth0")
+            assert (joined["host"], joined["refusal"]) == ("fe80::7", None)
+        members = [stack.enter_context(bed.member(host, group)) for host in hosts]
+        await_listeners(bed, group, hosts)
+        exchange(bed, group, ["m1-h1", *hosts], members)
+
+
 def test_a_local_group_and_a_repeated_request(bed):
     first, again = (
         cm(bed, "w3-h1", "create", "--local", "--id", "once")["group"] for _ in range(2)

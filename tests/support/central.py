@@ -152,11 +152,11 @@ class World:
             self.later(number / 25, lambda payload=payload: self.send(at, group, payload))
         return Counter(payloads)
 
-    def ask(self, at, group=None, leave=False, number=9, nonce=b"", **fields):
+    def ask(self, at, group=None, leave=False, number=9, nonce=b"", source=None, **fields):
         """Returns the verdict, once it has come. `took` is how long that was."""
         fields = {"id": str(next(self._order)), "group": group} | fields
         request = Leave(**fields) if leave else Join(**fields)
-        started, key = self.now, (host(at, number), request.id)
+        started, key = self.now, (source or host(at, number), request.id)
         self.verdicts.pop(key, None)
         for step in range(600):
             if step % 15 == 0:
