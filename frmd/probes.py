@@ -34,6 +34,7 @@ from mcastlib.addresses import (
     parse_group,
     text,
 )
+from mcastlib.binding import bind
 from mcastlib.errors import BadInput, Failure
 from mcastlib.forwarding import Endpoint, sending_endpoints
 from mcastlib.rate import Allowance
@@ -118,7 +119,7 @@ class Prober:
                 socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
             )
             sock.setsockopt(*_NEVER_FRAGMENT[len(ours.address)])
-            sock.bind((text(ours.address), 0))
+            bind(sock, (text(ours.address), 0))
             heard = {}
             for size in sizes:
                 number, heard[size] = stack.enter_context(self._awaiting())

@@ -9,6 +9,7 @@ interior    the interface between a border and the inside of its domain
 host        joining groups as a host does
 peering/    BGP-like sessions over TCP
 netlink     dumps of the kernel's tables
+binding     sockets on addresses that are new
 tcp_md5     keyed TCP connections
 rate        a token bucket
 timers      deadlines for cores that read no clock

@@ -6,6 +6,7 @@ import struct
 from collections.abc import Callable
 
 from mcastlib.addresses import text
+from mcastlib.binding import bind
 from mcastlib.forwarding import Endpoint
 
 _TCP_MD5SIG_EXT = 32
@@ -30,7 +31,7 @@ def bound(at: Endpoint, key: bytes | None) -> socket.socket:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         if key:
             set_key(sock, key)
-        sock.bind((text(at.address), at.port))
+        bind(sock, (text(at.address), at.port))
     except OSError:
         sock.close()
         raise

@@ -3,7 +3,9 @@
 import contextlib
 import os
 import shutil
+import socket
 import subprocess
+import time
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -23,6 +25,10 @@ _EVERYWHERE = {
 }
 _FORWARDING = {"ipv4/ip_forward": 1, "ipv6/conf/all/forwarding": 1}
 _NO_IPV6 = {"ipv6/conf/default/disable_ipv6": 1}
+
+_IFF_LOWER_UP = 0x10000
+_RTN_LOCAL = 2
+_ADDRESS_PATIENCE = 10.0
 
 
 def switch_ports(topology: Topology) -> dict[Port, str]:
@@ -60,6 +66,29 @@ def build(topology: Topology, networks: Mapping[str, int]) -> None:
                 _translate(topology.borders[node])
             if node in gateways:
                 _route_by(netlink, gateways[node])
+    for network in networks.values() if uses_ipv6 else ():
+        with namespaces.visiting(network):
+            await_addresses()
+
+
+def await_addresses() -> None:
+    """Even unchecked for duplicates, an IPv6 address takes packets only a moment after it is added.
+
+    The kernel's last step is to give it a local route.
+    """
+    deadline = time.monotonic() + _ADDRESS_PATIENCE
+    with IPRoute() as netlink:
+        live = {link["index"] for link in netlink.link("dump") if link["flags"] & _IFF_LOWER_UP}
+        addresses = netlink.addr("dump", family=socket.AF_INET6)
+        late = {(each["index"], each.get("address")) for each in addresses if each["index"] in live}
+        while late := late - {
+            (route.get("oif"), route.get("dst"))
+            for route in netlink.route("dump", family=socket.AF_INET6)
+            if route["type"] == _RTN_LOCAL
+        }:
+            if time.monotonic() > deadline:
+                raise Failure(f"the kernel has not taken up the address {min(late)[1]}")
+            time.sleep(0.005)
 
 
 def plug_in(cable: str, lan: int) -> None:
@@ -74,6 +103,7 @@ def renumber(port: Port, gateway: Port) -> None:
         netlink.flush_addr(index=netlink.link_lookup(ifname=port.interface)[0])
         _raise(netlink, port)
         _route_by(netlink, gateway)
+    await_addresses()
 
 
 def set_link(interface: str, up: bool) -> None:

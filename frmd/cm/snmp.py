@@ -11,6 +11,7 @@ from pysnmp.proto import rfc1902
 
 from frmd.cm.links import mark_as_control
 from mcastlib.addresses import text
+from mcastlib.binding import bind
 from mcastlib.errors import Failure
 from mcastlib.forwarding import Endpoint
 
@@ -39,7 +40,7 @@ def attach(engine: SnmpEngine, at: Endpoint, counters: Counter[str]) -> tuple[in
     is_ipv4 = len(at.address) == 4
     sock = socket.socket(socket.AF_INET if is_ipv4 else socket.AF_INET6, socket.SOCK_DGRAM)
     try:
-        sock.bind((text(at.address), at.port))
+        bind(sock, (text(at.address), at.port))
     except OSError as error:
         sock.close()
         raise Failure(f"cm.snmp_port: cannot use {at}: {error.strerror}") from None

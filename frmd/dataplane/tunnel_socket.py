@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from frmd.lan_socket import BATCH, enlarge_buffers
 from mcastlib.addresses import text
+from mcastlib.binding import bind
 from mcastlib.errors import Failure
 from mcastlib.forwarding import Endpoint
 
@@ -32,7 +33,7 @@ class TunnelSocket:
         self._family = socket.AF_INET if len(endpoint.address) == 4 else socket.AF_INET6
         try:
             self.socket = socket.socket(self._family, socket.SOCK_DGRAM)
-            self.socket.bind((text(endpoint.address), endpoint.port))
+            bind(self.socket, (text(endpoint.address), endpoint.port))
         except OSError as error:
             raise cannot_use(endpoint, error) from None
         self.socket.setblocking(False)

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-import os
+import socket
 from collections import Counter
 from http import HTTPStatus
 from ipaddress import ip_address
@@ -14,6 +14,7 @@ import h11
 from frmd.control import Report, Show
 from frmd.streams import until_shutdown
 from frmd.web.settings import HttpSettings
+from mcastlib.binding import bind
 from mcastlib.errors import Failure
 
 MAX_CLIENTS = 16
@@ -40,6 +41,22 @@ log = logging.getLogger(__name__)
 _Response = tuple[HTTPStatus, str, bytes]
 
 
+def _bound(settings: HttpSettings) -> socket.socket:
+    address, flags = str(settings.address), socket.AI_NUMERICHOST
+    found = socket.getaddrinfo(address, settings.port, type=socket.SOCK_STREAM, flags=flags)
+    family, kind, protocol, _, where = found[0]
+    sock = socket.socket(family, kind, protocol)
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if sock.family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        bind(sock, where)
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
 class WebServer:
     def __init__(self, show: Show, counters: Counter[str]) -> None:
         self._show = show
@@ -54,13 +71,11 @@ class WebServer:
         self.close()
         try:
             if settings.enabled:
-                address = str(settings.address)
-                self._server = await asyncio.start_server(
-                    until_shutdown(self._serve), address, settings.port
-                )
+                sock = _bound(settings)
+                self._server = await asyncio.start_server(until_shutdown(self._serve), sock=sock)
         except OSError as error:
             place = f"{settings.address} port {settings.port}"
-            problem = f"http: cannot listen on {place}: {os.strerror(error.errno or 0)}"
+            problem = f"http: cannot listen on {place}: {error.strerror}"
             if settings.model_fields_set:
                 raise Failure(f"{problem}; choose another, or set enabled = false") from None
             log.warning("%s; going on without the status page and metrics", problem)

@@ -12,6 +12,7 @@ from typing import cast
 
 from mcastlib.addresses import Address
 from mcastlib.alarm import Alarm
+from mcastlib.binding import IP_FREEBIND
 from mcastlib.errors import Failure
 from mcastlib.peering import machine
 from mcastlib.peering.framing import HEADER, Notification
@@ -27,7 +28,6 @@ COUNTERS = {
 
 MOST_UNSENT = 16 << 20
 
-_IP_FREEBIND = 15
 _LOG_INTERVAL = 10.0
 _READ_SIZE = 16 << 10
 """Taken from one peer before timers and the others get their turn."""
@@ -240,7 +240,7 @@ def _bound(address: Address, port: int, peers: Sequence[Peer]) -> socket.socket:
         sock.setblocking(False)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         if port:  # so that we can listen on an address that is yet to come
-            sock.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
+            sock.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)
         for peer in peers:
             if peer.password:
                 set_key(sock, peer.password, peer.address.packed)

@@ -17,6 +17,7 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 
 from exacast.lab import namespaces
+from exacast.lab.network import await_addresses
 from frmd.dataplane import counters, ebpf, neighbors
 from frmd.dataplane.areas import AreaForwarder
 from frmd.dataplane.engines import start_engine
@@ -146,6 +147,7 @@ def wires():
     with ExitStack() as stack:
         stack.enter_context(namespaces.visiting(border))
         Path("/proc/sys/net/ipv4/conf/all/rp_filter").write_text("0")
+        Path("/proc/sys/net/ipv6/conf/default/accept_dad").write_text("0")
         for name, index in PORTS.items():
             # A large uplink MTU spares us reassembling what the engines count as fragmented.
             mtu = 4000 if name == "wan" else 1500
@@ -167,10 +169,11 @@ def wires():
         )
         for near, gateway, routed in (
             ("198.19.128.1/30", "198.19.128.2", "198.19.0.0/25"),
-            ("fd00:f::1/64 nodad", "fd00:f::2", "fd00::/121"),
+            ("fd00:f::1/64", "fd00:f::2", "fd00::/121"),
         ):
             ip(f"address add {near} dev wan", f"route add {routed} via {gateway}")
             ip(f"neighbor add {gateway} lladdr {THEIR_MAC.hex(':')} dev wan")
+        await_addresses()
         yield ends
     os.close(border)
     os.close(world)

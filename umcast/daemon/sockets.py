@@ -10,6 +10,7 @@ from ipaddress import ip_address
 
 from mcastlib import host
 from mcastlib.addresses import text
+from mcastlib.binding import bind
 from mcastlib.errors import BadInput, Failure
 from mcastlib.forwarding import Endpoint
 
@@ -70,7 +71,7 @@ def unicast(size: int, port: int, address: bytes | None = None) -> socket.socket
     try:
         if size == 16:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
-        sock.bind((text(address) if address else "", port))
+        bind(sock, (text(address) if address else "", port))
     except OSError as error:
         sock.close()
         raise Failure(
