@@ -8,11 +8,8 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from frmd.config import NodeConfig
-from frmd.node import Node
-from mcastlib import logs
+from mcastlib import logs, startup
 from mcastlib.errors import Failure
-from mcastlib.settings import load
 
 log = logging.getLogger("frmd")
 
@@ -26,19 +23,23 @@ def main() -> None:
     path = parser.parse_args().config.absolute()
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
     logs.configure("frmd")
+    with startup.loading():
+        from frmd.config import NodeConfig
+        from frmd.node import Node
+        from mcastlib.settings import load
+
+    async def run(config: NodeConfig) -> None:
+        await Node(path, config).run()
+
     try:
         config = load(NodeConfig, path)
         logs.configure("frmd", config.log_level, config.log_format)
         for warning in config.warnings():
             log.warning("%s", warning)
-        asyncio.run(_run(path, config))
+        asyncio.run(run(config))
     except Failure as error:
         log.error("%s", error)
         sys.exit(error.exit_status)
-
-
-async def _run(path: Path, config: NodeConfig) -> None:
-    await Node(path, config).run()
 
 
 if __name__ == "__main__":

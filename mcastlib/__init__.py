@@ -17,6 +17,7 @@ alarm       those deadlines, driven from asyncio
 toml_file   TOML files as people save them
 settings    those files read into models, with errors a person can act on
 messages    typed records as JSON lines, for our Unix sockets
+startup     imports that the garbage collector leaves alone
 logs        text or JSON lines, rate-limited
 errors      the two ways a command can fail
 """

@@ -4,8 +4,7 @@ import argparse
 import asyncio
 from pathlib import Path
 
-from exacast_bgp.process import Process
-from mcastlib import logs
+from mcastlib import logs, startup
 
 
 def main() -> None:
@@ -15,6 +14,9 @@ def main() -> None:
     parser.add_argument("socket", type=Path, help="bgp.sock in frmd's run directory")
     arguments = parser.parse_args()
     logs.configure("bgp")
+    with startup.loading():
+        from exacast_bgp.process import Process
+
     asyncio.run(Process(arguments.socket).run())
 
 
