@@ -52,12 +52,10 @@ def gap(bed, sender, receiver, fail):
 def measure(bed):
     report = {}
     for how in (signal.SIGKILL, signal.SIGSTOP):
-        active = next(each for each in ("wg", "west") if bed.ask(each, "status")["cm_active"])
-        report[f"gateway_{how.name}"] = controller_fails(bed, active, how)
+        cm_lab.make_wg_active(bed)  # the border is more than a gateway
+        report[f"gateway_{how.name}"] = controller_fails(bed, "wg", how)
         report[f"root_{how.name}"] = controller_fails(bed, "root1", how)
-        if active == "wg":  # make it the active one again, as the border is more than a gateway
-            lifecycle.set_node(bed.lab, "west", "stop")
-            cm_lab.restart(bed, "west")
+    cm_lab.make_wg_active(bed)
     report["link"] = gap(
         bed, "w3-h1", "w4-h1", lambda: lifecycle.set_link(bed.lab, "w3", "w4", False)
     )

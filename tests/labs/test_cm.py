@@ -18,6 +18,7 @@ from tests.support.cm_lab import (
     await_listeners,
     cm,
     gateway,
+    make_wg_active,
     open_group,
     restart,
     seconds_until_served,
@@ -278,6 +279,8 @@ def test_a_reserved_stream_keeps_its_rate_on_a_full_link(bed):
 @pytest.mark.parametrize("victim", ["wg", "root1"])
 def test_killing_a_gateway_or_root_controller_costs_streams_nothing(bed, victim):
     """The stream runs until the survivor would have removed all that it does not know of."""
+    if victim == "wg":
+        make_wg_active(bed)
     group = cm(bed, "w3-h1", "create", "--password", "sesame")["group"]
     hosts = ["w4-h1", "m2-h1"]
     for host in hosts:

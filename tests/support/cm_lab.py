@@ -74,3 +74,11 @@ def restart(bed, *nodes):
     for node in nodes:
         lifecycle.set_node(bed.lab, node, "start")
     bed.converge()
+
+
+def make_wg_active(bed):
+    """West's border, its backup, has the role if it came up first or has taken over since."""
+    if not bed.ask("wg", "status")["cm_active"]:
+        lifecycle.set_node(bed.lab, "west", "stop")
+        wait_for(lambda: bed.ask("wg", "status")["cm_active"])
+        restart(bed, "west")
