@@ -38,6 +38,7 @@ def members_in(bed, hosts, group, **options):
         yield [stack.enter_context(bed.member(host, group, **options)) for host in hosts]
 
 
+@pytest.mark.thorough
 def test_figure_3():
     with lab_up("figure3", "ebpf") as bed:
         group = str(Client(bed.lab.node_dir("b") / paths.CONTROL_SOCKET).alloc().address)

@@ -32,6 +32,7 @@ def test_a_burst_of_5000_joins_and_leaves_spares_a_running_stream(kind):
         stream.assert_whole_at(member)
 
 
+@pytest.mark.thorough
 def test_100000_groups_reach_a_late_receiver_and_one_whose_repair_is_cut_off():
     groups = [nth_group(1 << 20 | number) for number in range(100_000)]
     with lab_up(behind("frr"), "ebpf") as bed, ExitStack() as stack:

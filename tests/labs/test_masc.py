@@ -192,6 +192,7 @@ def test_after_a_long_partition_the_losers_lease_holder_finds_out():
         assert apart(ip_network(each) for node in "xy" for each in ranges(bed, node))
 
 
+@pytest.mark.thorough
 def test_two_parents_two_borders_and_a_sibling_session_for_each_parent():
     child = {"providers": ["p", "q"], "masc": {"parents": ["p", "q"]}, "hosts": 0}
     # Or they could both win one range before their session is up, and its loss is no quiet affair.

@@ -59,7 +59,7 @@ def all_to_all(bed):
     bed.await_members(group, [])
 
 
-@pytest.mark.parametrize("kind", ROUTERS)
+@pytest.mark.parametrize("kind", ["frr", "bird", thorough("gobgp"), thorough("openbgpd")])
 def test_as_plain_transit_and_as_the_sidecars_router_at_both_ends(kind):
     domains = {
         "transit": {"asn": 65001, "bgp": kind, "multicast": False},
